@@ -1,0 +1,108 @@
+"""A read-only view of what an optimizer did."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pgdot.optim import occupation
+from pgdot.optim.layout import pieces, working_dtype
+from pgdot.optim.options import LEFT_SHARE_OF_TIES
+from pgdot.optim.trigger import NEVER
+
+if TYPE_CHECKING:
+    from pgdot.optim.base import PerturbedOptimizer
+
+
+class Occupation(NamedTuple):
+    """What a perturbation would use now. Each tensor is a copy with the parameter's shape."""
+
+    left: Tensor  #: L, after the tie rule
+    right: Tensor  #: R, after the tie rule
+    ties: Tensor  #: how many of the L + R iterates equal the coordinate
+    p_left: Tensor  #: p, the probability of a move to the left
+
+
+class Activity:
+    """The live view behind ``optimizer.activity``. Steps count from 0.
+
+    Example:
+        >>> import torch
+        >>> from pgdot import PGDOT
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = PGDOT([x], seed=0)
+        >>> for _ in range(12):
+        ...     x.grad = torch.zeros(2)
+        ...     optimizer.step()
+        >>> optimizer.activity.perturbations, optimizer.activity.last_step
+        (2, 11)
+        >>> counts = optimizer.activity.occupation(x)
+        >>> counts.left + counts.right
+        tensor([12., 12.])
+    """
+
+    __slots__ = ("_optimizer",)
+
+    def __init__(self, optimizer: "PerturbedOptimizer") -> None:
+        self._optimizer = optimizer
+
+    @property
+    def steps(self) -> int:
+        """Steps taken."""
+        return self._optimizer._trigger.step
+
+    @property
+    def perturbations(self) -> int:
+        """Perturbations made, summed over stacked seeds."""
+        return sum(self.perturbations_by_seed)
+
+    @property
+    def perturbations_by_seed(self) -> tuple[int, ...]:
+        return tuple(self._optimizer._trigger.perturbations)
+
+    @property
+    def last_step(self) -> int | None:
+        """The step of the latest perturbation, or None."""
+        return max((t for t in self.last_step_by_seed if t is not None), default=None)
+
+    @property
+    def last_step_by_seed(self) -> tuple[int | None, ...]:
+        latest = map(max, zip(*self._optimizer._trigger.t_noise, strict=True))
+        return tuple(None if t == NEVER else t for t in latest)
+
+    @property
+    def terminated(self) -> bool:
+        """Whether the termination test has stopped every seed. Two theory forms have one."""
+        return None not in self.terminated_step_by_seed
+
+    @property
+    def terminated_step_by_seed(self) -> tuple[int | None, ...]:
+        return self._optimizer._terminated_steps()
+
+    @property
+    def has_history(self) -> bool:
+        """False for PGD and PAGD, whose noise ignores the past."""
+        return self._optimizer._uses_history
+
+    @torch.no_grad()
+    def occupation(self, param: Tensor) -> Occupation:
+        """The current L, R and p of one of the optimizer's parameters."""
+        optimizer = self._optimizer
+        if not self.has_history:
+            raise TypeError(f"{type(optimizer).__name__} keeps no history: use PGDOT or PAGDOT")
+        groups = [g for g in optimizer.param_groups if any(p is param for p in g["params"])]
+        if not groups:
+            raise ValueError("this tensor is not one of the optimizer's parameters")
+        options, state = optimizer._options(groups[0]), dict(optimizer.state.get(param, {}))
+        occupation.prepare(state, param, options)
+        x = param.reshape(optimizer._height, -1)
+        left, right, ties = x.new_zeros((3, *x.shape), dtype=working_dtype(x))
+        for piece in pieces(list(range(len(x))), x.shape[1], x.device):
+            at = piece.place, piece.columns
+            most, _ = occupation.count(state, x, piece, {**options, "ties": "left"})
+            left[at], right[at] = occupation.count(state, x, piece, {**options, "ties": "right"})
+            ties[at] = most - left[at]
+        moved = ties * LEFT_SHARE_OF_TIES[options["ties"]]
+        left, right = left + moved, right - moved
+        p_left = occupation.left_probability(left, right, options["alpha"])
+        return Occupation(*(t.view(param.shape) for t in (left, right, ties, p_left)))

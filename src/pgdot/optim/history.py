@@ -1,0 +1,79 @@
+"""Past iterates, and the exact occupation counts L and R of Section 4.
+
+A parameter's state holds ``recorded``, the number of iterates so far, and ``history``, a list of
+``[slots, *param.shape]`` buffers: one ring of ``t_count`` slots, or for the full history a
+growing list, so that nothing is ever copied.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.options import Options
+
+State = dict[str, Any]
+
+_BLOCK = 2**18  # stored numbers compared at once
+_GROWTH_BYTES = 2**20
+
+
+class HistoryLimitError(RuntimeError):
+    """One more iterate would take the full history past ``max_history_bytes``."""
+
+
+def record(state: State, x: Tensor, options: Options) -> None:
+    """Store ``x`` as the newest iterate."""
+    length, recorded = options["history"], state["recorded"]
+    buffers = state.setdefault("history", [])
+    if length is None:
+        slots = len(buffers[0]) if buffers else max(1, min(1024, _GROWTH_BYTES // x.nbytes))
+        which, slot = divmod(recorded, slots)
+    else:
+        slots, which, slot = int(length), 0, recorded % int(length)
+    if which == len(buffers):
+        buffers.append(x.new_zeros((slots, *x.shape)))
+    buffers[which][slot].copy_(x)
+
+
+def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
+    """L and R for a piece of ``x``, which is ``[rows, coordinates]``."""
+    here = piece.of(x)
+    dtype, window, ties = working_dtype(x), options["window"], options["ties"]
+    left = torch.zeros_like(here, dtype=dtype)
+    far_left: Tensor | int = 0
+    far_right: Tensor | int = 0
+    total, scratch = 0, None
+    for block in _blocks(state, x.shape, max(1, _BLOCK // here.numel())):
+        past = piece.of(block)
+        total += len(past)
+        # A comparison is vectorised only when it writes the dtype that it reads.
+        if scratch is None or len(scratch) != len(past):
+            scratch = past.new_empty(past.shape)
+        if ties != "right":
+            left += torch.le(past, here, out=scratch).sum(0, dtype=dtype)
+        if ties != "left":
+            left += torch.lt(past, here, out=scratch).sum(0, dtype=dtype)
+        if window != math.inf:
+            # The difference keeps x where x - h would lose it to rounding.
+            offset = past.to(dtype) - here
+            far_left = far_left + torch.lt(offset, -window, out=scratch).sum(0, dtype=dtype)
+            far_right = far_right + offset.gt_(window).sum(0)
+    if ties == "split":
+        left /= 2
+    if window == math.inf:
+        return left, total - left
+    return left - far_left, total - left - far_right
+
+
+def _blocks(state: State, shape: torch.Size, slots: int) -> Iterator[Tensor]:
+    """The filled slots as views ``[at most slots, rows, coordinates]``."""
+    remaining = state["recorded"]
+    for buffer in state.get("history", ()):
+        filled = buffer.view(-1, *shape)[:remaining]
+        remaining -= len(filled)
+        for first in range(0, len(filled), slots):
+            yield filled[first : first + slots]

@@ -1,0 +1,59 @@
+"""Parameters seen as ``[rows, coordinates]``, and cut into pieces that fit the cache."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_PIECE = 2**15  # coordinates
+
+
+def working_dtype(param: Tensor) -> torch.dtype:
+    """Counts, norms and noise need at least float32, whatever the parameter has."""
+    return torch.float64 if param.dtype == torch.float64 else torch.float32
+
+
+class Piece(NamedTuple):
+    """Some columns of some rows. ``place`` is where these rows stand among the chosen ones."""
+
+    place: slice
+    rows: slice | Tensor
+    columns: slice
+
+    def of(self, tensor: Tensor) -> Tensor:
+        """This piece of a tensor whose last two dimensions are rows and coordinates."""
+        if isinstance(self.rows, slice):
+            return tensor[..., self.rows, self.columns]
+        return tensor[..., self.columns].index_select(-2, self.rows)
+
+
+def pieces(rows: list[int], width: int, device: torch.device) -> Iterator[Piece]:
+    """Cover the given ascending rows of a ``width``-column matrix."""
+    height = max(1, _PIECE // width)
+    for top in range(0, len(rows), height):
+        chosen = rows[top : top + height]
+        adjacent = chosen[-1] - chosen[0] == len(chosen) - 1
+        index = (
+            slice(chosen[0], chosen[-1] + 1) if adjacent else torch.tensor(chosen, device=device)
+        )
+        for left in range(0, width, _PIECE):
+            yield Piece(slice(top, top + height), index, slice(left, min(left + _PIECE, width)))
+
+
+def row_norms(tensors: list[Tensor], rows: int) -> Tensor:
+    """The Euclidean norm of each row, over all the tensors together."""
+    norms = [
+        torch.linalg.vector_norm(t, dtype=working_dtype(t)).unsqueeze(0)
+        if rows == 1
+        else torch.linalg.vector_norm(t.reshape(rows, -1), dim=1, dtype=working_dtype(t))
+        for t in tensors
+    ]
+    if len(norms) == 1:
+        return norms[0]
+    return torch.linalg.vector_norm(torch.stack([n.to(norms[0].device) for n in norms]), dim=0)
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """One value per row, shaped to broadcast against a parameter."""
+    return values.to(like.device).reshape([-1] + [1] * (like.ndim - 1) if like.ndim else [])

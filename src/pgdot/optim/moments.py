@@ -1,0 +1,39 @@
+"""Occupation counts estimated from two numbers a coordinate. Ours, not the paper's."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pgdot.optim.history import State
+from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
+
+KEYS = ("mean", "variance")
+
+
+def record(state: State, x: Tensor, options: Options) -> None:
+    """Fold ``x`` into an exponentially weighted mean and variance."""
+    if "mean" not in state:
+        state["mean"] = x.to(working_dtype(x), memory_format=torch.contiguous_format, copy=True)
+        state["variance"] = torch.zeros_like(state["mean"])
+        return
+    mean, variance, length = state["mean"], state["variance"], options["history"]
+    # A plain average until the weights have the mean age of a ring of t_count iterates.
+    rate = max(1 / (state["recorded"] + 1), 0 if length is None else 2 / (length + 1))
+    offset = x - mean
+    mean.add_(offset, alpha=rate)
+    variance.addcmul_(offset, offset, value=rate).mul_(1 - rate)
+
+
+def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
+    """L and R for a piece of ``x``, as if the past were normal with the stored moments."""
+    here = piece.of(x).to(working_dtype(x))
+    if "mean" not in state:
+        return torch.zeros_like(here), torch.zeros_like(here)
+    total = min(state["recorded"], options["history"] or math.inf)
+    offset = here - piece.of(state["mean"].view(x.shape))
+    spread = piece.of(state["variance"].view(x.shape)).sqrt()
+    # 0 / 0 is a coordinate that never moved: every past iterate ties.
+    share = torch.special.ndtr(offset / spread).nan_to_num_(LEFT_SHARE_OF_TIES[options["ties"]])
+    return total * share, total * (1 - share)

@@ -1,0 +1,46 @@
+"""The occupation rule: where a coordinate has been, and so which way it is pushed."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from pgdot.optim import history, moments
+from pgdot.optim.history import State
+from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.options import Options
+
+
+def prepare(state: State, x: Tensor, options: Options) -> None:
+    """Make a parameter's record fit its options, and lie where the parameter does."""
+    kind = (options["counts"] == "exact", options["history"])
+    if state.get("kind") != kind:  # new, or its options changed: the record starts again
+        for key in ("history", *moments.KEYS):
+            state.pop(key, None)
+        state.update(kind=kind, recorded=0)
+    elif "history" in state:
+        first = state["history"][0]
+        if first.device != x.device or first.dtype != x.dtype:
+            state["history"] = [buffer.to(x) for buffer in state["history"]]
+    elif "mean" in state:
+        state.update({key: state[key].to(x.device, working_dtype(x)) for key in moments.KEYS})
+
+
+def record(state: State, x: Tensor, options: Options) -> None:
+    """Add the iterate ``x`` to a prepared state."""
+    (history if options["counts"] == "exact" else moments).record(state, x, options)
+    state["recorded"] += 1
+
+
+def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
+    """L and R for a piece of ``x``, which is ``[rows, coordinates]``."""
+    if options["counts"] == "exact":
+        return history.count(state, x, piece, options)
+    return moments.count(state, x, piece, options)
+
+
+def left_probability(left: Tensor, right: Tensor, alpha: float) -> Tensor:
+    """p = w(R) / (w(L) + w(R)) with w(n) = 1 + n^alpha, in logarithms: nothing can overflow."""
+    if alpha == 0:
+        return torch.full_like(left, 0.5)
+    log_weights = softplus(torch.stack((left, right)).log_().mul_(alpha), threshold=40)
+    return (log_weights[1] - log_weights[0]).sigmoid_()

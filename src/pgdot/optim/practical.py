@@ -1,0 +1,217 @@
+"""The practical forms of Section 4 and Appendix E: the ones that the experiments use."""
+
+import math
+from typing import Any
+
+import torch
+
+from pgdot.optim.base import Params, PerturbedOptimizer, Seed
+from pgdot.optim.closure import Closure
+from pgdot.optim.noise import Member
+from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Ties
+
+
+class GradientDescent(PerturbedOptimizer):
+    """The base step x ← x - η g."""
+
+    def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
+        for param, options, _, _ in members:
+            if param.grad is not None:
+                param.add_(param.grad, alpha=-options["lr"])
+
+
+class Nesterov(PerturbedOptimizer):
+    """The base step of ``torch.optim.SGD(nesterov=True)``. Noise does not enter the velocity."""
+
+    def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
+        for param, options, state, _ in members:
+            grad, lr, momentum = param.grad, options["lr"], options["momentum"]
+            if grad is None:
+                continue
+            velocity = state.get("momentum_buffer")
+            velocity = torch.zeros_like(param) if velocity is None else velocity.to(param)
+            state["momentum_buffer"] = torch.add(grad, velocity, alpha=momentum, out=velocity)
+            param.add_(grad, alpha=-lr).add_(velocity, alpha=-lr * momentum)
+
+
+class PGDOT(GradientDescent):
+    """Perturbed gradient descent adapted to occupation time (Guo, Han, Tajrobehkar and Tang).
+
+    When ``‖∇f(x_t)‖ ≤ g_thres`` and ``t - t_noise > t_thres``, every coordinate i moves::
+
+        L = #{t - t_count ≤ s < t : x_t - h ≤ x_s ≤ x_t}
+        R = #{t - t_count ≤ s < t : x_t < x_s ≤ x_t + h}
+        p = w(R) / (w(L) + w(R)),  w(n) = 1 + n^alpha
+        x_t ← x_t ∓ r/√d · Unif(0, 1),  minus with probability p
+
+    Every step then ends with ``x_{t+1} = x_t - η ∇f(x_t)``. The norm and d cover all parameters
+    that have a gradient. The defaults are the paper's for its MLP and do not suit every model.
+
+    Memory: ``history`` numbers per parameter, on its device; two with ``counts="moments"``.
+
+    Args:
+        params: Parameters or groups. A group may set any option from ``lr`` to ``counts``.
+        lr: The step size η.
+        radius: r, the most that one perturbation moves the iterate. 0 switches noise off.
+        grad_threshold: g_thres.
+        cooldown: t_thres.
+        history: t_count. ``None`` keeps every iterate.
+        window: h.
+        alpha: The exponent of w. 0 gives symmetric noise in a cube.
+        ties: Where ``x_s = x_t`` counts: ``"left"`` as in the paper, ``"right"`` or ``"split"``.
+        counts: ``"exact"``, or ``"moments"`` to estimate L and R from a mean and a variance.
+        seed: Seeds the noise. ``None`` draws one from torch's global generator, and data-parallel
+            ranks then all use rank 0's. A list stacks one run per seed along dimension 0.
+        reevaluate: Whether to call the closure again after a perturbation. The second forward
+            pass also updates BatchNorm statistics and repeats any logging.
+        max_history_bytes: With ``history=None``, the size past which a step is refused.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)  # a saddle; the minima have x[1] = ±1
+        >>> optimizer = PGDOT([x], lr=0.1, radius=0.01, grad_threshold=0.01, seed=0)
+        >>> for _ in range(100):
+        ...     optimizer.zero_grad()
+        ...     (x[0] ** 2 + (x[1] ** 2 - 1) ** 2).backward()
+        ...     optimizer.step()
+        >>> round(abs(x[1].item()), 1)
+        1.0
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 0.01,
+        *,
+        radius: float = 0.5,
+        grad_threshold: float = 0.1,
+        cooldown: int = 10,
+        history: int | None = 50,
+        window: float = math.inf,
+        alpha: float = 5.0,
+        ties: Ties = "left",
+        counts: Counts = "exact",
+        seed: Seed = None,
+        reevaluate: bool = True,
+        max_history_bytes: int = MAX_HISTORY_BYTES,
+    ) -> None:
+        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        noise = dict(history=history, window=window, alpha=alpha, ties=ties, counts=counts)
+        super().__init__(params, {**base, **noise}, seed, reevaluate, max_history_bytes)
+
+
+class PAGDOT(Nesterov):
+    """:class:`PGDOT`'s perturbation, followed by a step with Nesterov momentum μ::
+
+        v_{t+1} = μ v_t + ∇f(x_t)
+        x_{t+1} = x_t - η (∇f(x_t) + μ v_{t+1})
+
+    Memory: that of :class:`PGDOT`, plus one number per parameter.
+
+    Args:
+        momentum: μ. The other arguments are those of :class:`PGDOT`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(1, requires_grad=True)  # the top between two wells at ±1
+        >>> optimizer = PAGDOT([x], momentum=0.5, radius=0.01, grad_threshold=0.01, seed=0)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x**2 - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> losses = [optimizer.step(closure).item() for _ in range(200)]
+        >>> losses[0], losses[-1] < 0.01
+        (1.0, True)
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 0.01,
+        *,
+        momentum: float = 0.9,
+        radius: float = 0.5,
+        grad_threshold: float = 0.1,
+        cooldown: int = 10,
+        history: int | None = 50,
+        window: float = math.inf,
+        alpha: float = 5.0,
+        ties: Ties = "left",
+        counts: Counts = "exact",
+        seed: Seed = None,
+        reevaluate: bool = True,
+        max_history_bytes: int = MAX_HISTORY_BYTES,
+    ) -> None:
+        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        noise = dict(history=history, window=window, alpha=alpha, ties=ties, counts=counts)
+        defaults = {**base, "momentum": momentum, **noise}
+        super().__init__(params, defaults, seed, reevaluate, max_history_bytes)
+
+
+class PGD(GradientDescent):
+    """Perturbed gradient descent (Jin, Ge, Netrapalli, Kakade and Jordan, 2017).
+
+    When ``‖∇f(x_t)‖ ≤ g_thres`` and ``t - t_noise > t_thres``, ``x_t ← x_t + Unif(B(0, r))``.
+    Every step then ends with ``x_{t+1} = x_t - η ∇f(x_t)``.
+
+    Memory: none per parameter.
+
+    Args:
+        params: As for :class:`PGDOT`, like the other arguments.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> x.grad = torch.zeros(3)
+        >>> PGD([x], radius=0.5, seed=0).step()
+        >>> 0 < x.norm().item() <= 0.5
+        True
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 0.01,
+        *,
+        radius: float = 0.5,
+        grad_threshold: float = 0.1,
+        cooldown: int = 10,
+        seed: Seed = None,
+        reevaluate: bool = True,
+    ) -> None:
+        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        super().__init__(params, base, seed, reevaluate)
+
+
+class PAGD(Nesterov):
+    """:class:`PGD`'s perturbation, followed by :class:`PAGDOT`'s step with Nesterov momentum.
+
+    Memory: one number per parameter.
+
+    Args:
+        momentum: μ. The other arguments are those of :class:`PGDOT`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> x.grad = torch.ones(1)  # above the threshold: a plain Nesterov step
+        >>> PAGD([x], lr=0.5, momentum=0.5).step()
+        >>> x.item()
+        -0.75
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 0.01,
+        *,
+        momentum: float = 0.9,
+        radius: float = 0.5,
+        grad_threshold: float = 0.1,
+        cooldown: int = 10,
+        seed: Seed = None,
+        reevaluate: bool = True,
+    ) -> None:
+        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        super().__init__(params, {**base, "momentum": momentum}, seed, reevaluate)

@@ -1,0 +1,27 @@
+"""What data-parallel ranks must agree on. Their gradients are already the same."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def _several() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def first_ranks(states: list[int], device: torch.device) -> list[int]:
+    """Rank 0's stream states."""
+    if not _several():
+        return states
+    shared = torch.tensor(states, device=device)
+    dist.broadcast(shared, src=0)
+    return shared.tolist()
+
+
+def mean(loss: Tensor) -> Tensor:
+    """The loss averaged over the ranks, as the gradient is."""
+    if not _several():
+        return loss
+    total = loss.clone()
+    dist.all_reduce(total)
+    return total / dist.get_world_size()
