@@ -22,6 +22,11 @@ def record(state: State, x: Tensor, options: Options) -> None:
     # A plain average until the weights have the mean age of a ring of t_count iterates.
     rate = max(1 / (state["recorded"] + 1), 0 if length is None else 2 / (length + 1))
     offset = x - mean
+    if (window := options["window"]) != math.inf:
+        # What lies beyond the window is forgotten: x drags the mean along, at most h behind.
+        near = offset.clamp(-window, window)
+        mean.add_(offset.sub_(near))
+        offset = near
     mean.add_(offset, alpha=rate)
     variance.addcmul_(offset, offset, value=rate).mul_(1 - rate)
 

@@ -1,0 +1,34 @@
+defaults:
+  - _self_
+  - problem: mnist
+  - model: null
+  - optimizer: pgdot
+  - initialization: paper
+  - logger: wandb
+  - launcher: null
+  - experiment: null
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+# A run covers the seeds seed ... seed + num_seeds - 1.
+seed: 0
+num_seeds: 1
+epochs: ${oc.select:problem.hyper.epochs,null}  # image problems
+steps: ${oc.select:problem.hyper.steps,null}  # synthetic problems
+log_every: ${problem.hyper.log_every}  # in epochs, or in steps
+
+# The keys below do not change a run's identity.
+output_dir: runs
+data_dir: data
+fresh: false
+device: auto
+threads: null
+block_steps: null
+checkpoint_seconds: 5
+objective: final_loss
+
+hydra:
+  output_subdir: null
+  job:
+    name: pgdot
+    chdir: false

@@ -1,0 +1,3 @@
+kind: normal
+mean: -1.0
+variance: 0.01

@@ -1,0 +1,2 @@
+# A network's usual initialization.
+kind: pytorch

@@ -1,0 +1,3 @@
+kind: normal
+mean: 0.0
+variance: 0.01

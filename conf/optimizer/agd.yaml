@@ -1,0 +1,6 @@
+defaults:
+  - gd
+  - _self_
+
+momentum: ${problem.hyper.momentum}
+nesterov: true

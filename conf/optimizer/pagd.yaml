@@ -1,0 +1,6 @@
+defaults:
+  - pgd
+  - _self_
+
+_target_: pgdot.PAGD
+momentum: ${problem.hyper.momentum}

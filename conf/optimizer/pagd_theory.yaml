@@ -1,0 +1,5 @@
+defaults:
+  - pgd_theory
+  - _self_
+
+_target_: pgdot.PAGDTheory

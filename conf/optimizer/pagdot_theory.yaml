@@ -1,0 +1,5 @@
+defaults:
+  - pgdot_theory
+  - _self_
+
+_target_: pgdot.PAGDOTTheory

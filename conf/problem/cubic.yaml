@@ -1,0 +1,12 @@
+# The illustration of Section 1.
+kind: cubic
+hyper:  # ours: Table 1 has no row for it
+  steps: 1000
+  window: .inf
+  history: 200
+  lr: 0.01
+  cooldown: 10
+  grad_threshold: 0.01
+  radius: 0.05
+  momentum: 0.5
+  log_every: 10

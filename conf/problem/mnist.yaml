@@ -1,0 +1,7 @@
+defaults:
+  - shared/images
+  - _self_
+
+kind: mnist
+image_size: 10
+download: true

@@ -1,0 +1,15 @@
+# Example 3, the second problem.
+kind: phase_retrieval
+dim: 10
+n_samples: 200
+instance_seed: 0
+hyper:  # Table 1, but for log_every
+  steps: 1200
+  window: 1.0
+  history: 200
+  lr: 0.001
+  cooldown: 50
+  grad_threshold: 1.0
+  radius: 0.01
+  momentum: 0.5
+  log_every: 5

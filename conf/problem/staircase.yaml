@@ -1,0 +1,15 @@
+# Example 1.
+kind: staircase
+dim: 4
+n_plateaus: 4
+length: 1.0
+hyper:  # Table 1, but for log_every
+  steps: 2000
+  window: 0.04
+  history: 200
+  lr: 0.1
+  cooldown: 10
+  grad_threshold: 0.01
+  radius: 0.04
+  momentum: 0.5
+  log_every: 10

@@ -1,0 +1,1 @@
+"""Statistics, figures and the report. Reads results, and imports no torch."""

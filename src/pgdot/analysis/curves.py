@@ -1,0 +1,77 @@
+"""Draw series: the median loss with a band over seeds, and the share that has escaped."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pgdot.analysis import style
+from pgdot.analysis.groups import Series
+
+_MOST_POINTS = 600
+
+
+def _looks(series: list[Series]) -> Iterator[tuple[Series, dict[str, Any]]]:
+    seen: Counter[str] = Counter()
+    for one in series:
+        label = style.literal(textwrap.fill(one.label or one.optimizer, 44))
+        yield one, {**style.look(one.optimizer, seen[one.optimizer]), "label": label}
+        seen[one.optimizer] += 1
+
+
+def _time_axis(ax: Axes, series: list[Series]) -> int:
+    per_epoch = series[0].steps_per_epoch
+    ax.set_xlabel("epoch" if per_epoch else "step")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return per_epoch or 1
+
+
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(style.literal(textwrap.fill(title, 52)), fontsize=10)
+
+
+def draw_losses(ax: Axes, series: list[Series], *, log: bool | None = None) -> None:
+    """Medians, with bands from the first to the third quartile. A diverged seed ranks last."""
+    unit, medians = _time_axis(ax, series), []
+    for one, look in _looks(series):
+        losses = one.losses()
+        losses = losses.iloc[np.unique(np.linspace(0, len(losses) - 1, _MOST_POINTS).astype(int))]
+        time, ordered = losses.index.to_numpy() / unit, np.sort(losses.to_numpy(), axis=1)
+        last = ordered.shape[1] - 1
+        middle = ordered[:, last // 2] / 2 + ordered[:, (last + 1) // 2] / 2
+        low, median, high = (
+            _drawable(v) for v in (ordered[:, last // 4], middle, ordered[:, last - last // 4])
+        )
+        ax.plot(
+            time, median, **(look | {"marker": "o", "markevery": 1} if len(time) == 1 else look)
+        )
+        ax.fill_between(time, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        medians.append(median)
+    ax.set_ylabel("mean training loss" if series[0].steps_per_epoch else "f(x)")
+    shown = np.concatenate(medians)
+    shown = shown[np.isfinite(shown)]
+    if not len(shown):
+        return
+    if shown.min() > 0 and (shown.max() > 30 * shown.min() if log is None else log):
+        ax.set_yscale("log")
+    elif np.abs(shown).max() > 1e3 * max(np.median(np.abs(shown)), 1):  # on its way to infinity
+        ax.set_yscale("symlog", linthresh=1e-3)
+        ax.set_ylim(max(shown.min(), -1e3), min(2 * shown.max(), 1e3))
+
+
+def _drawable(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < 1e100, values, np.nan)
+
+
+def draw_escapes(ax: Axes, series: list[Series]) -> None:
+    """Seeds that never escape stay in the denominator."""
+    unit = _time_axis(ax, series)
+    for one, look in _looks(series):
+        steps = np.sort(one.values("escape_step"))
+        time = np.concatenate(([0], steps[np.isfinite(steps)], [one.length]))
+        share = np.searchsorted(steps, time, side="right") / len(steps)
+        ax.plot(time / unit, share, drawstyle="steps-post", **look)
+    ax.set(ylabel="share of seeds escaped", ylim=(-0.04, 1.04))

@@ -1,0 +1,88 @@
+"""The table that ends a sweep, and that ``pgdot status`` prints."""
+
+import math
+import sys
+from collections import Counter
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from pgdot.results.runs import Run, differences
+
+_STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
+
+
+def print_table(runs: list[Run]) -> None:
+    rows = [
+        _row(run, label)
+        for run, label in zip(runs, differences([r.settings for r in runs]), strict=True)
+    ]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    shown = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+    for heading in shown:
+        numeric = heading in ("final loss", "test accuracy", "escape step", "time")
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        style = _STYLES.get(row["status"], "yellow")
+        table.add_row(*(Text(row[h], style if h == "status" else "") for h in shown))
+    console = Console(width=None if sys.stdout.isatty() else 240, highlight=False)
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    counts = Counter(run.status for run in runs)
+    notes = [", ".join(f"{count} {status}" for status, count in counts.items()) + "."]
+    if any(len(run.summary.get("seeds", ())) > 1 for run in runs):
+        notes.append("Medians over seeds; in brackets, how many escaped.")
+    print(*notes)
+    for run in runs:
+        if error := run.summary.get("error"):
+            name = run.folder.path.name if run.folder else run.summary.get("overrides")
+            where = " (traceback in its summary.json)" if "traceback" in run.summary else ""
+            print(f"{run.status.capitalize()}: {name}: {error}{where}")
+
+
+def succeeded(runs: list[Run]) -> bool:
+    return all(run.complete for run in runs)
+
+
+def _row(run: Run, label: str) -> dict[str, str]:
+    summary, started = run.summary, bool(run.summary.get("steps"))
+    return {
+        "problem": str(summary.get("problem", "")),
+        "optimizer": str(summary.get("optimizer", "")),
+        "settings": label,
+        "status": _status(run),
+        "final loss": _number(run.median("final_loss"), ".4g") if started else "",
+        "test accuracy": _number(run.median("test_accuracy"), ".1%")
+        if "test_accuracy" in summary
+        else "",
+        "escape step": _escape(run)
+        if started and summary.get("escape_level", 0) is not None
+        else "",
+        "time": f"{summary['train_seconds']:.1f} s" if started else "",
+    }
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def _status(run: Run) -> str:
+    summary, status = run.summary, run.status
+    if status in ("running", "interrupted") and summary.get("total_steps"):
+        return f"{status} at {summary['steps'] / summary['total_steps']:.0%}"
+    for event in ("diverged", "terminated"):
+        steps = summary.get(f"{event}_step", ())
+        count = sum(step is not None for step in steps)
+        if count and status != event:
+            status += f", {event}" if count == len(steps) else f", {count}/{len(steps)} {event}"
+    return status
+
+
+def _escape(run: Run) -> str:
+    steps, median = run.summary["escape_step"], run.median("escape_step")
+    text = f"{median:.0f}" if math.isfinite(median) else "never" if run.complete else "not yet"
+    escaped = sum(step is not None for step in steps)
+    return text if len(steps) == 1 else f"{text} ({escaped}/{len(steps)})"

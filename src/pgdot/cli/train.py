@@ -1,0 +1,102 @@
+"""``pgdot train`` and ``python train.py``."""
+
+import argparse
+import logging
+
+from pgdot.config import spelling
+from pgdot.config.composer import Composer, get_args_parser
+from pgdot.errors import InputError
+from pgdot.results.runs import Run
+from pgdot.results.sweep import SweepRecord
+
+log = logging.getLogger(__name__)
+
+_HELP = """usage: pgdot train [-m] [KEY=VALUE ...] [--config-dir DIR] [--cfg job [--resolve]]
+
+Train one run, or with -m every combination of the values given. The same command again skips
+finished runs and resumes the others.
+
+examples:
+  pgdot train -m optimizer=pgdot,adam problem=mnist epochs=24
+  pgdot train -m optimizer=pgd,pgdot problem=staircase num_seeds=200
+  pgdot train -m optimizer.radius=0.1,0.5 problem.n_hidden=16,64 epochs=24 launcher=parallel
+  pgdot train problem=image_folder problem.root=~/pictures
+
+choices:
+{choices}
+
+other keys: seed, num_seeds, epochs, steps, output_dir, data_dir, fresh, device, threads, ...
+"--cfg job --resolve" prints them all, and "--hydra-help" lists Hydra's flags."""
+
+
+def main(argv: list[str]) -> int:
+    parser = get_args_parser()
+    parser.prog, parser.usage = "pgdot train", "%(prog)s [-m] [KEY=VALUE ...]  (see --help)"
+    args = parser.parse_intermixed_args(argv)
+    if args.config_path:
+        raise InputError("--config-path would hide pgdot's own configs: use --config-dir")
+    composer = Composer(args.config_dir, args.config_name)
+    overrides = respell(composer, args.overrides, args.multirun)
+    if _answer_question(composer, args, parser, overrides):
+        return 0
+
+    from pgdot.cli.launch import launch
+
+    return conclude(launch(composer, overrides, args.multirun))
+
+
+def respell(composer: Composer, overrides: list[str], multirun: bool) -> list[str]:
+    return [spelling.respell(o, composer.options, multirun=multirun) for o in overrides]
+
+
+def _answer_question(
+    composer: Composer,
+    args: argparse.Namespace,
+    parser: argparse.ArgumentParser,
+    overrides: list[str],
+) -> bool:
+    hydra, name = composer.hydra, composer.config_name
+    with composer.short_errors(overrides):
+        if args.help:
+            options = {group: ", ".join(composer.options(group)) for group in spelling.GROUPS}
+            lines = [f"  {group + ':':<16}{names}" for group, names in options.items() if names]
+            print(_HELP.format(choices="\n".join(lines)))
+        elif args.hydra_help:
+            hydra.hydra_help(name, parser, args)
+        elif args.cfg:
+            hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
+        elif args.info:
+            hydra.show_info(args.info, name, overrides)
+        elif args.shell_completion:
+            hydra.shell_completion(name, overrides)
+        elif args.resolve:
+            raise InputError("--resolve only prints a config: add --cfg job")
+        else:
+            return False
+    return True
+
+
+def conclude(sweep: SweepRecord) -> int:
+    """Show how the jobs ended and where their results lie. Gives the exit status."""
+    from pgdot.cli.table import print_table, succeeded
+
+    runs, output_dir = sweep.runs(), sweep.path.parents[1]
+    print_table(runs)
+    if (best := sweep.path / "optimization_results.yaml").exists():
+        print(best.read_text().rstrip())
+    folders = [run.folder.path for run in runs if run.folder]
+    print(f"Results: {folders[0] if len(folders) == 1 else output_dir}")
+    if complete := [run for run in runs if run.complete]:
+        _plot(complete, sweep)
+    return 0 if succeeded(runs) else 1
+
+
+def _plot(runs: list[Run], sweep: SweepRecord) -> None:
+    from pgdot.analysis.overview import save_overview
+
+    path = sweep.path.parents[1] / "loss.png"
+    try:
+        save_overview(runs, path)
+        print(f"Loss curves: {path}")
+    except InputError as error:
+        log.warning("%s", error)

@@ -1,0 +1,230 @@
+"""The typed form of a composed config."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+)
+
+
+def _no_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+_Number = BeforeValidator(_no_bool)
+Count = Annotated[int, _Number, Field(ge=1)]
+Index = Annotated[int, _Number, Field(ge=0)]
+Finite = Annotated[float, _Number, Field(allow_inf_nan=False)]
+Positive = Annotated[Finite, Field(gt=0)]
+NonNegative = Annotated[Finite, Field(ge=0)]
+Limit = Annotated[float, _Number, Field(ge=0)]  # may be infinite
+Text = Annotated[str, BeforeValidator(_text)]
+Folder = Annotated[
+    Path, BeforeValidator(_text), AfterValidator(lambda path: path.expanduser().absolute())
+]
+_PythonNone = BeforeValidator(lambda value: None if value in ("None", "none") else value)
+
+
+class _Closed(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class _Named(_Closed):
+    name: Text
+
+
+class Target(_Named):
+    """Something to import and call. Keys that the schema does not name are its arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    target: str = Field(alias="_target_")
+
+
+class PluginOptimizer(Target):
+    elementwise: bool | None = None
+
+
+class OwnOptimizer(Target):
+    """One of pgdot's classes. Only the keys that are set reach its constructor."""
+
+    lr: NonNegative = 0
+    momentum: Annotated[NonNegative, Field(lt=1)] = 0
+    radius: NonNegative = 0
+    grad_threshold: Limit = 0
+    cooldown: Index = 0
+    history: Annotated[Count | None, _PythonNone] = None
+    window: Annotated[Limit, Field(gt=0)] = 0
+    alpha: NonNegative = 0
+    ties: Literal["left", "right", "split"] = "left"
+    counts: Literal["exact", "moments"] = "exact"
+    reevaluate: bool = True
+    max_history_bytes: Count = 0
+    ell: Positive | None = None
+    rho: Positive | None = None
+    delta_f: Positive | None = None
+    epsilon: Positive = 0
+    c: Positive = 0
+    delta: Annotated[Positive, Field(lt=1)] = 0
+
+
+def _whose_optimizer(value: Any) -> str:
+    target = value.get("_target_") if isinstance(value, dict) else getattr(value, "target", "")
+    return "own" if str(target).startswith("pgdot.") else "plugin"
+
+
+class _Problem(_Named):
+    # Other keys copy these values, and are checked in their place.
+    hyper: dict[str, Any] = Field(exclude=True)
+
+
+class Cubic(_Problem):
+    kind: Literal["cubic"]
+
+
+class Staircase(_Problem):
+    kind: Literal["staircase"]
+    dim: Count
+    n_plateaus: Count
+    length: Positive
+
+
+class Airy(_Problem):
+    kind: Literal["airy"]
+    n_modes: Count
+    n_points: Count
+    omega: Finite
+    s0: Finite
+    instance_seed: Index
+
+
+class LinearQuadratic(_Problem):
+    kind: Literal["linear_quadratic"]
+    n_samples: Count
+    instance_seed: Index
+
+
+class PhaseRetrieval(_Problem):
+    kind: Literal["phase_retrieval"]
+    dim: Count
+    n_samples: Count
+    instance_seed: Index
+
+
+class Objective(_Problem, Target):
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["objective"]
+    start: Any
+    escape_level: Finite | None
+
+
+class Images(_Problem):
+    batch_size: Count
+    standardize: bool
+    n_hidden: Count
+    activation: Literal["relu", "sigmoid"]
+
+
+class Official(Images):
+    kind: Literal["mnist", "cifar10"]
+    image_size: Count
+    download: bool
+
+
+class ImageFolder(Images):
+    kind: Literal["image_folder"]
+    root: Folder
+    image_size: Count
+    channels: Literal[1, 3]
+
+
+class Dataset(Images, Target):
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["dataset"]
+
+
+class OwnStart(_Named):
+    kind: Literal["paper", "pytorch"]
+
+
+class NormalStart(_Named):
+    kind: Literal["normal"]
+    mean: Finite
+    variance: NonNegative
+
+
+class NoLogger(_Closed):
+    kind: Literal["none"]
+
+
+class WandB(_Closed):
+    kind: Literal["wandb"]
+    mode: Literal["offline", "online"]
+    project: Text
+    entity: Text | None
+    group: Text | None
+    tags: list[Text]
+
+
+class Settings(_Closed):
+    """Everything about one run."""
+
+    problem: Annotated[
+        Cubic
+        | Staircase
+        | Airy
+        | LinearQuadratic
+        | PhaseRetrieval
+        | Objective
+        | Official
+        | ImageFolder
+        | Dataset,
+        Field(discriminator="kind"),
+    ]
+    model: Target | None = None
+    optimizer: Annotated[
+        Annotated[OwnOptimizer, Tag("own")] | Annotated[PluginOptimizer, Tag("plugin")],
+        Discriminator(_whose_optimizer),
+    ]
+    initialization: Annotated[OwnStart | NormalStart, Field(discriminator="kind")]
+    logger: Annotated[NoLogger | WandB, Field(discriminator="kind")]
+    seed: Index
+    num_seeds: Count
+    epochs: Count | None
+    steps: Count | None
+    log_every: Count
+    output_dir: Folder
+    data_dir: Folder
+    fresh: bool
+    device: Literal["auto", "cpu", "cuda"]
+    threads: Count | None
+    block_steps: Count | None
+    checkpoint_seconds: Limit
+    objective: Literal["final_loss", "escape_step"]
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.num_seeds)
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as plain YAML values, without the options that were not given."""
+        plain: dict[str, Any] = _paths_as_text(self.model_dump(by_alias=True, exclude_unset=True))
+        return plain
+
+
+def _paths_as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _paths_as_text(item) for key, item in value.items()}
+    return str(value) if isinstance(value, Path) else value

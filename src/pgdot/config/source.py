@@ -1,0 +1,58 @@
+"""Where configs come from: the packaged tree, and users' folders in any Unicode encoding."""
+
+import codecs
+import io
+from pathlib import Path
+
+import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+
+from pgdot.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the tree inside the package; a checkout has it at the top level.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """A YAML file's text. As YAML specifies, a mark or the zero bytes give the encoding."""
+    raw = path.read_bytes()
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+    try:
+        return io.TextIOWrapper(io.BytesIO(raw), encoding).read()
+    except UnicodeError as error:
+        line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: the encoding is unknown. Save the file as UTF-8"
+        ) from None
+
+
+class TextConfigSource(FileConfigSource):
+    """Hydra's own source reads only UTF-8, and misses ``# @package`` behind a byte-order mark."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "text"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = read_text(path)
+        try:
+            config = OmegaConf.load(io.StringIO(text))
+        except (yaml.YAMLError, OSError) as error:
+            mark = getattr(error, "problem_mark", None)
+            where = f", line {mark.line + 1}" if mark else ""
+            problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+            raise InputError(f"{path}{where}: {problem}. Correct the YAML") from None
+        header = self._get_header_dict(text)
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)

@@ -1,0 +1,67 @@
+"""Overrides as people type them, rewritten as Hydra needs them."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from pgdot.errors import InputError
+
+GROUPS = ("optimizer", "problem", "model", "initialization", "logger", "launcher", "experiment")
+_PATH_KEYS = ("output_dir", "data_dir", "problem.root")
+_OVERRIDE = re.compile(r"(\+{0,2})([^=]+)=(.*)", re.DOTALL)
+
+
+def quote(text: str) -> str:
+    """``text`` as an override's value, with nothing in it interpreted."""
+    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
+    return QuotedString(literal, Quote.single).with_quotes()
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    by_form = {_form(name): name for name in known}
+    matches = difflib.get_close_matches(_form(word), by_form, n=1, cutoff=0.7)
+    return by_form[matches[0]] if matches else None
+
+
+def respell(override: str, options: Callable[[str], list[str]], *, multirun: bool) -> str:
+    """Match choices whatever their case and hyphens, and protect paths and free text."""
+    match = _OVERRIDE.fullmatch(override)
+    if match is None:
+        return override
+    prefix, key, value = match.groups()
+    if value[:1] in ("'", '"') or re.fullmatch(r"(choice|glob)\(.*\)", value):
+        return override
+    if key in GROUPS and value != "null":
+        # Every group has a default, so Hydra would refuse the "+" that its users know.
+        return f"{key}={','.join(_choice(key, v, options(key)) for v in value.split(','))}"
+    if key in _PATH_KEYS:
+        if not value:
+            raise InputError(f"{key} is empty: give a folder")
+        is_list = multirun and key == "problem.root" and not Path(value).expanduser().exists()
+        return f"{prefix}{key}={','.join(map(quote, value.split(',') if is_list else [value]))}"
+    if not value.isascii() and value[0] not in "[{":
+        return f"{prefix}{key}={','.join(map(quote, value.split(',')))}"
+    return override
+
+
+def _form(name: str) -> str:
+    return re.sub(r"[-_\s]", "", name).casefold()
+
+
+def _choice(group: str, value: str, options: list[str]) -> str:
+    if value in options or value == "null" or "/" in value:
+        return value
+    for option in options:
+        if _form(option) == _form(value.removesuffix(".yaml")):
+            return option
+    raise InputError(unknown_choice(group, value, options))
+
+
+def unknown_choice(group: str, value: str, options: list[str]) -> str:
+    guess = nearest(value, options)
+    hint = f" Did you mean {group}={guess}?" if guess else ""
+    choices = f"Choose from {', '.join(options)}, or add" if options else "Add"
+    return f"unknown {group} {value!r}.{hint} {choices} your own with --config-dir"

@@ -1,0 +1,1 @@
+"""Image data as small NumPy arrays: loaded, resized once and cached."""

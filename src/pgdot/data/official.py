@@ -1,0 +1,150 @@
+"""MNIST and CIFAR-10: the official files through torchvision, and the bundled 10×10 MNIST."""
+
+import logging
+import socket
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from filelock import FileLock
+from PIL import Image
+
+from pgdot.data.cache import cached, check_fits
+from pgdot.data.images import ImageSet, shrink
+from pgdot.errors import InputError, brief
+
+log = logging.getLogger(__name__)
+
+BUNDLED_MNIST = Path(__file__).with_name("mnist_10x10.npz")
+BUNDLED_SIZE = 10
+TIMEOUT_SECONDS = 4.0
+
+Name = Literal["mnist", "cifar10"]
+
+
+class _Layout(NamedTuple):
+    dataset: str  # the class in torchvision.datasets
+    folder: str
+    files: tuple[str, ...]
+    archive_folder: str
+    archives: tuple[str, ...]
+
+
+_MNIST_FILES = tuple(
+    f"{split}-{part}-ubyte"
+    for split in ("train", "t10k")
+    for part in ("images-idx3", "labels-idx1")
+)
+_CIFAR_FILES = (*(f"data_batch_{i}" for i in range(1, 6)), "test_batch", "batches.meta")
+_LAYOUTS = {
+    "mnist": _Layout(
+        "MNIST", "MNIST/raw", _MNIST_FILES, "MNIST/raw", tuple(f"{f}.gz" for f in _MNIST_FILES)
+    ),
+    "cifar10": _Layout(
+        "CIFAR10", "cifar-10-batches-py", _CIFAR_FILES, "", ("cifar-10-python.tar.gz",)
+    ),
+}
+
+
+def load(name: Name, data_dir: Path, size: int, *, download: bool = True) -> ImageSet:
+    """The official files if they are there; else the bundled copy if it fits; else a download."""
+    if (
+        name == "mnist"
+        and size == BUNDLED_SIZE
+        and not all(map(Path.exists, _files(name, data_dir)))
+    ):
+        return _bundled()
+    return load_official(name, data_dir, size, download=download)
+
+
+def load_official(name: Name, data_dir: Path, size: int, *, download: bool = True) -> ImageSet:
+    files = _files(name, data_dir)
+    if not all(map(Path.exists, files)):
+        _fetch(name, data_dir, download)
+    return cached(data_dir, f"{name}-{size}", files, lambda: _resize(name, data_dir, size))
+
+
+@cache
+def _bundled() -> ImageSet:
+    return ImageSet.load(BUNDLED_MNIST)
+
+
+def _files(name: Name, data_dir: Path) -> list[Path]:
+    layout = _LAYOUTS[name]
+    return [data_dir / layout.folder / file for file in layout.files]
+
+
+def _dataset(name: Name) -> Any:
+    import torchvision  # takes a second, which bundled and cached data do not pay
+
+    return getattr(torchvision.datasets, _LAYOUTS[name].dataset)
+
+
+def _fetch(name: Name, data_dir: Path, download: bool) -> None:
+    """Unpack the archives that the user has put in place, or download them."""
+    from torchvision.datasets.utils import extract_archive
+
+    layout, dataset = _LAYOUTS[name], _dataset(name)
+    folder = data_dir / layout.archive_folder
+    archives = [folder / archive for archive in layout.archives]
+    source = dataset.mirrors[0] if name == "mnist" else dataset.url
+    fix = f"Get {', '.join(layout.archives)} from {source} and put it in {folder}"
+    placed = all(map(Path.exists, archives))
+    if not placed and not download:
+        raise InputError(f"{layout.dataset} is missing and problem.download is false. {fix}")
+    previous = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(TIMEOUT_SECONDS)  # torchvision would wait for ever
+    try:
+        with FileLock(data_dir / f".{name}.lock"):
+            if all(map(Path.exists, _files(name, data_dir))):
+                return  # another process was first
+            if placed:
+                for archive in archives:
+                    extract_archive(archive)
+            else:
+                log.info("Downloading %s to %s", layout.dataset, data_dir)
+                dataset(data_dir, download=True)
+            for file in _files(name, data_dir):
+                file.stat()
+    except Exception as error:
+        what = f"the archive in {folder} is damaged" if placed else "cannot be downloaded"
+        raise InputError(f"{layout.dataset}: {what} ({brief(error)}). {fix}") from error
+    finally:
+        socket.setdefaulttimeout(previous)
+
+
+def _resize(name: Name, data_dir: Path, size: int) -> ImageSet:
+    arrays = []
+    for train in (True, False):
+        try:
+            split = _dataset(name)(data_dir, train=train)
+        except Exception as error:
+            raise InputError(
+                f"{_damaged_file(name, data_dir)} is truncated or damaged: replace it with the "
+                "official file, or delete it and it is fetched again"
+            ) from error
+        originals = np.asarray(split.data)
+        check_fits(len(originals), 1 if name == "mnist" else 3, size)
+        arrays.append(np.stack([shrink(Image.fromarray(image), size) for image in originals]))
+        arrays.append(np.asarray(split.targets).astype(np.int16))
+    return ImageSet(*arrays)
+
+
+def _damaged_file(name: Name, data_dir: Path) -> Path:
+    """torchvision does not say which file it stumbled on."""
+    from torchvision.datasets.mnist import read_sn3_pascalvincent_tensor
+    from torchvision.datasets.utils import check_integrity
+
+    files, dataset = _files(name, data_dir), _dataset(name)
+    for file in files:
+        if name == "cifar10":
+            sums = dict(dataset.train_list + dataset.test_list)
+            if not check_integrity(file, sums.get(file.name, dataset.meta["md5"])):
+                return file
+        else:
+            try:
+                read_sn3_pascalvincent_tensor(str(file), strict=False)
+            except Exception:
+                return file
+    return files[0].parent

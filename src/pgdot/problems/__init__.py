@@ -1,0 +1,1 @@
+"""Objectives. Each takes the iterates of all seeds at once, as a ``[seeds, d]`` tensor."""

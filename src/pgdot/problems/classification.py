@@ -1,0 +1,130 @@
+"""What image problems share: data on the device, and each seed's order of mini-batches."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from pgdot.data.images import ImageSet
+from pgdot.problems import seeding
+from pgdot.problems.base import Evaluator, Problem
+
+_TEST_BATCH = 1000
+
+
+class Classification(Problem):
+    """Cross-entropy on mini-batches. A stored input times ``scale`` is what the model sees."""
+
+    dtype = torch.float32
+    steps_per_epoch: int
+    train_inputs: Tensor
+    train_labels: Tensor
+    test_inputs: Tensor
+    test_labels: Tensor
+
+    def __init__(self, images: ImageSet, batch_size: int, standardize: bool) -> None:
+        super().__init__()
+        train, test = torch.from_numpy(images.train_images), torch.from_numpy(images.test_images)
+        self.in_shape, self.n_classes = tuple(train.shape[1:]), images.n_classes
+        self.fingerprint = images.fingerprint
+        self.batch_size = min(batch_size, len(train))
+        self.steps_per_epoch = math.ceil(len(train) / batch_size)
+        self.escape_level = math.log(self.n_classes) - 0.1
+        # uint8 stays uint8: a batch is gathered from a quarter of the memory.
+        self.scale = 1 / 255 if train.dtype == torch.uint8 else 1.0
+        if standardize:
+            others = [0, *range(2, train.ndim)]
+            std, mean = torch.std_mean(train.float(), others, keepdim=True)
+            train, test = ((part - mean) / std.clamp_min(1e-12) for part in (train, test))
+            self.scale = 1.0
+        for name, tensor in {
+            "train_inputs": train.flatten(1),
+            "test_inputs": test.flatten(1),
+            "train_labels": torch.from_numpy(images.train_labels).long(),
+            "test_labels": torch.from_numpy(images.test_labels).long(),
+        }.items():
+            self.register_buffer(name, tensor.contiguous(), persistent=False)
+
+    def batch_shares(self) -> Tensor:
+        """Each batch's share of an epoch; the last may be short."""
+        n = len(self.train_labels)
+        sizes = (n - self.batch_size * torch.arange(self.steps_per_epoch)).clamp_max(
+            self.batch_size
+        )
+        return sizes.double() / n
+
+    def working_bytes(self) -> int:
+        batch = 5 * self.batch_size * math.prod(self.in_shape)
+        return super().working_bytes() + 2 * batch + 16 * len(self.train_labels)
+
+
+class BatchEvaluator(Evaluator):
+    """Holds the step's ``inputs`` ``[seeds, batch, features]``, unscaled, and its ``labels``."""
+
+    inputs: Tensor
+    labels: Tensor  #: ``[seeds, 1, batch]``
+
+    def __init__(
+        self, problem: Classification, x: Tensor, grad: Tensor, seeds: Sequence[int]
+    ) -> None:
+        super().__init__(x, grad, seeds)
+        self.problem = problem
+        self._data, self._targets = problem.train_inputs, problem.train_labels
+        self._steps_per_epoch, self._epoch = problem.steps_per_epoch, -1
+        # One epoch's sample numbers, laid out so that each step's are contiguous.
+        height, size = len(seeds), problem.batch_size
+        full, rest = divmod(len(self._data), size)
+        self._order = x.new_empty((full, height, size), dtype=torch.int32)
+        self._last = x.new_empty((height, rest), dtype=torch.int32)
+        self._batches = [*self._order.flatten(1), self._last.flatten()]
+        self._buffers = [self._allocate(size), self._allocate(rest)]
+
+    def _allocate(self, size: int) -> tuple[Tensor, ...]:
+        height, features = len(self.seeds), self._data.shape[1]
+        stored = self._data.new_empty((height * size, features))
+        inputs = stored if stored.dtype == self.x.dtype else self.x.new_empty(stored.shape)
+        labels = self._targets.new_empty(height * size)
+        shaped = inputs.view(height, size, features), labels.view(height, 1, size)
+        return stored, inputs, labels, *shaped
+
+    def select(self, step: int) -> None:
+        self.step = step
+        epoch, position = divmod(step, self._steps_per_epoch)
+        if epoch != self._epoch:
+            self._shuffle(epoch)
+        samples = self._batches[position]
+        is_short = position == len(self._batches) - 1
+        stored, inputs, labels, self.inputs, self.labels = self._buffers[is_short]
+        torch.index_select(self._data, 0, samples, out=stored)
+        torch.index_select(self._targets, 0, samples, out=labels)
+        if inputs is not stored:
+            inputs.copy_(stored)
+
+    def _shuffle(self, epoch: int) -> None:
+        self._epoch = epoch
+        full, _, size = self._order.shape
+        for row, seed in enumerate(self.seeds):
+            shuffled = seeding.generator(seed, "order", epoch).permutation(len(self._data))
+            order = torch.from_numpy(shuffled.astype(np.int32))
+            self._order[:, row] = order[: full * size].view(full, size)
+            self._last[row] = order[full * size :]
+
+    def _logits(self, inputs: Tensor) -> Iterator[Tensor]:
+        """Each seed's ``[classes, n]`` logits for the same ``[n, features]`` inputs."""
+        raise NotImplementedError
+
+    def test_metrics(self) -> tuple[Tensor, Tensor] | None:
+        data, targets = self.problem.test_inputs, self.problem.test_labels
+        if not len(data):
+            return None
+        totals = self.x.new_zeros((2, len(self.seeds)))
+        for inputs, labels in zip(data.split(_TEST_BATCH), targets.split(_TEST_BATCH), strict=True):
+            logits = torch.stack(list(self._logits(inputs.to(self.x.dtype))))
+            labels = labels.expand(len(logits), -1)
+            totals[0] += cross_entropy(logits, labels, reduction="none").sum(1)
+            totals[1] += (logits.max(1).indices == labels).sum(1)
+        loss, accuracy = totals.double() / len(data)
+        return loss, accuracy

@@ -1,0 +1,26 @@
+"""A seed's random streams. Each is a function of the seed and the moment, so none has state."""
+
+import hashlib
+from typing import Literal
+
+import numpy as np
+import torch
+
+Purpose = Literal["instance", "start", "order", "forward", "optimizer"]
+
+
+def _key(seed: int, purpose: Purpose, moment: int) -> int:
+    digest = hashlib.blake2b(f"{seed}/{purpose}/{moment}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
+
+
+def generator(seed: int, purpose: Purpose, moment: int = 0) -> np.random.Generator:
+    return np.random.default_rng(_key(seed, purpose, moment))
+
+
+def seed_torch(seed: int, purpose: Purpose, moment: int = 0) -> None:
+    """Seed the global generators, which users' own code draws from."""
+    key = _key(seed, purpose, moment)
+    torch.default_generator.manual_seed(key)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed(key)

@@ -1,0 +1,1 @@
+"""The run format: identity, writing and reading. Imports no torch."""

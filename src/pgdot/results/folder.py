@@ -1,0 +1,132 @@
+"""A run's folder: its files, its lock and its status."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from pgdot import atomic
+from pgdot.errors import InputError
+
+FORMAT_VERSION = 1
+COMPLETE = ("finished", "diverged")
+
+
+def check_version(path: Path, version: Any) -> None:
+    if not isinstance(version, int):
+        raise damaged(path, "it has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this pgdot reads up to {FORMAT_VERSION}: "
+            "upgrade pgdot"
+        )
+
+
+def damaged(path: Path, why: str) -> InputError:
+    return InputError(
+        f"{path} is damaged ({why}) and was left as it is. Restore it, or add fresh=true to set "
+        "this run aside and start it again"
+    )
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "last.ckpt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @contextmanager
+    def locked(self, *, wait: bool) -> Iterator[bool]:
+        """Whether this process now owns the run. The system frees the lock if it dies."""
+        lock = FileLock(self.path.parent / ".locks" / f"{self.path.name}.lock")
+        try:
+            # Even without waiting, outlast another process's look at the status.
+            lock.acquire(timeout=-1 if wait else 0.05, poll_interval=0.25 if wait else 0.01)
+        except Timeout:
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            lock.release()
+
+    def remove_leftovers(self) -> None:
+        """Delete the half-written files of a killed process. Hold the lock."""
+        for leftover in self.path.glob(atomic.TEMPORARY_PATTERN):
+            leftover.unlink()
+
+    def set_aside(self) -> None:
+        """Make room for a fresh run, and keep the old one. Hold the lock."""
+        if self.checkpoint.exists() or self.metrics.exists():
+            attic = self.path.parent / ".replaced"
+            attic.mkdir(exist_ok=True)
+            names = (attic / f"{self.path.name}.{n}" for n in count(1))
+            self.path.rename(next(name for name in names if not name.exists()))
+        else:
+            (self.path / "summary.json").unlink(missing_ok=True)
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        atomic.write_text(self.path / "config.yaml", text)
+
+    def read_config(self) -> dict[str, Any]:
+        path = self.path / "config.yaml"
+        try:
+            config = yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        except (OSError, yaml.YAMLError) as error:
+            raise damaged(path, type(error).__name__) from error
+        if not isinstance(config, dict) or "optimizer" not in config:
+            raise damaged(path, "it is not a run's config")
+        return config
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        entries = {"format_version": FORMAT_VERSION, **summary}.items()
+        lines = [f" {json.dumps(key)}: {json.dumps(v, allow_nan=False)}" for key, v in entries]
+        atomic.write_text(self.path / "summary.json", "{\n" + ",\n".join(lines) + "\n}\n")
+
+    def read_summary(self) -> dict[str, Any] | None:
+        path = self.path / "summary.json"
+        try:
+            summary = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except ValueError as error:
+            raise damaged(path, "it is not JSON") from error
+        check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
+        if "status" not in summary:
+            raise damaged(path, "it has no status")
+        return dict(summary)
+
+    def is_abandoned(self) -> bool:
+        """Whether no process holds the run."""
+        try:
+            with self.locked(wait=False) as free:
+                return free
+        except OSError:  # someone else's read-only folder: no way to tell
+            return False
+
+
+def find_runs(root: Path) -> list[RunFolder]:
+    """The runs at any depth under ``root``. Hidden folders hold none."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder: give the output_dir of your runs")
+    found = []
+    for folder, subfolders, files in os.walk(root):
+        is_run = "summary.json" in files or {"config.yaml", "last.ckpt"} <= set(files)
+        subfolders[:] = [] if is_run else sorted(s for s in subfolders if not s.startswith("."))
+        if is_run:
+            found.append(RunFolder(Path(folder)))
+    return found

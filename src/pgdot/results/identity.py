@@ -1,0 +1,43 @@
+"""A run's name: a readable slug, and a hash of whatever affects its result."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_RESULT_KEYS = (
+    *("problem", "model", "optimizer", "initialization"),
+    *("seed", "num_seeds", "epochs", "steps", "log_every", "fingerprints"),
+)
+# These say where data lie or what may be refused. The data's fingerprint stands for the first two.
+_NEUTRAL_KEYS = frozenset({"problem.root", "problem.download", "optimizer.max_history_bytes"})
+
+
+def result_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a resolved config that affects the result, under dotted keys."""
+    flat = _flatten({key: config[key] for key in _RESULT_KEYS if config.get(key) is not None})
+    return {key: value for key, value in flat.items() if key not in _NEUTRAL_KEYS}
+
+
+def run_name(config: Mapping[str, Any]) -> str:
+    canonical = json.dumps(result_settings(config), sort_keys=True)
+    groups = [g for g in ("problem", "model", "optimizer", "initialization") if config.get(g)]
+    words = [slug(config[group]["name"]) for group in groups]
+    return "-".join([*words, hashlib.sha256(canonical.encode()).hexdigest()[:10]])
+
+
+def slug(text: str) -> str:
+    """A piece of a file name that no shell, override or file system misreads."""
+    return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:40] or "x"
+
+
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            flat.update(_flatten(value, f"{prefix}{key}."))
+        else:  # 1 and 1.0 are one setting
+            whole = isinstance(value, float) and value.is_integer()
+            flat[f"{prefix}{key}"] = int(value) if whole else value
+    return flat

@@ -1,0 +1,85 @@
+"""Runs as they are read back, whatever state they are in."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pgdot.errors import InputError
+from pgdot.results import identity
+from pgdot.results.folder import COMPLETE, RunFolder, find_runs
+
+_HEADINGS = ("problem.name", "optimizer.name")
+
+
+@dataclass
+class Run:
+    """``status`` is the summary's, or ``skipped``, ``refused`` or ``unreadable``."""
+
+    status: str
+    folder: RunFolder | None
+    summary: dict[str, Any] = field(default_factory=dict)
+    config: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, folder: RunFolder) -> "Run":
+        try:
+            summary = folder.read_summary() or {"status": "pending"}
+            if summary["status"] == "running" and folder.is_abandoned():
+                summary = folder.read_summary() or summary  # it may have ended just now
+                summary["status"] = summary["status"].replace("running", "interrupted")
+            return cls(summary["status"], folder, summary, folder.read_config())
+        except InputError as error:
+            return cls("unreadable", folder, {"error": str(error)})
+
+    @property
+    def complete(self) -> bool:
+        return self.summary.get("status") in COMPLETE
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return identity.result_settings(self.config)
+
+    def median(self, key: str) -> float:
+        """The median over seeds, where one that diverged or never escaped counts as infinite."""
+        values = self.summary.get(key) or [None]
+        return float(statistics.median(math.inf if v is None else v for v in values))
+
+
+def read_runs(root: Path) -> list[Run]:
+    return [Run.read(folder) for folder in find_runs(root)]
+
+
+def differences(settings: Sequence[dict[str, Any]]) -> list[str]:
+    """For each entry, the settings that tell it from others of its problem and optimizer."""
+    peers: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    for own in settings:
+        peers.setdefault(tuple(map(own.get, _HEADINGS)), []).append(own)
+    varying = {heading: varying_keys(group) for heading, group in peers.items()}
+    return [describe(own, varying[tuple(map(own.get, _HEADINGS))]) for own in settings]
+
+
+def varying_keys(settings: Sequence[dict[str, Any]]) -> list[str]:
+    keys = dict.fromkeys(key for own in settings for key in own)
+    varying = [key for key in keys if len({repr(own.get(key)) for own in settings}) > 1]
+    # A group's name says enough where it accounts for every difference within the group.
+    for group in ("initialization", "model"):
+        inner = [key for key in varying if key.startswith(f"{group}.")]
+        forms = {tuple(repr(own.get(key)) for key in inner) for own in settings}
+        if len(forms) == len({own.get(f"{group}.name") for own in settings}):
+            varying = [key for key in varying if key not in inner or key == f"{group}.name"]
+    return varying
+
+
+def describe(settings: dict[str, Any], keys: Sequence[str]) -> str:
+    words = []
+    for key in keys:
+        if key in settings:
+            value, short = settings[key], key.removesuffix(".name").rpartition(".")[2]
+            words.append(
+                f"{short}={value:.10g}" if isinstance(value, float) else f"{short}={value}"
+            )
+    return " ".join(words)

@@ -1,0 +1,70 @@
+"""What the logged steps so far say about each seed."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pgdot.results.metrics import Point
+
+
+@dataclass
+class Tally:
+    """Plain lists with one entry per seed, so that a checkpoint can hold it."""
+
+    escape_level: float | None
+    escape_step: list[int | None]
+    diverged_step: list[int | None]
+    terminated_step: list[int | None]
+    latest: dict[str, list[float]]
+    steps: int = 0
+
+    @classmethod
+    def empty(cls, n_seeds: int, escape_level: float | None) -> "Tally":
+        return cls(escape_level, [None] * n_seeds, [None] * n_seeds, [None] * n_seeds, {})
+
+    def add(self, point: Point) -> None:
+        self.steps, self.latest = point
+        level = -math.inf if self.escape_level is None else self.escape_level
+        for row, loss in enumerate(point.columns["loss"]):
+            if self.diverged_step[row] is not None:
+                continue
+            if not math.isfinite(loss):
+                self.diverged_step[row] = point.step
+            elif loss < level and self.escape_step[row] is None:
+                self.escape_step[row] = point.step
+
+    @property
+    def all_diverged(self) -> bool:
+        return None not in self.diverged_step
+
+    @property
+    def all_stopped(self) -> bool:
+        """Whether every seed had diverged or terminated by the latest logged step."""
+        return all(
+            diverged is not None or (terminated is not None and terminated < self.steps)
+            for diverged, terminated in zip(self.diverged_step, self.terminated_step, strict=True)
+        )
+
+    def summary(self) -> dict[str, Any]:
+        n_seeds = len(self.escape_step)
+        return {
+            "steps": self.steps,
+            "final_loss": self._final("loss"),
+            "escape_level": self.escape_level,
+            "escape_step": self.escape_step,
+            "perturbations": self.latest.get("perturbations", [0] * n_seeds),
+            "diverged_step": self.diverged_step,
+            "terminated_step": self.terminated_step,
+            **{
+                key: self._final(key)
+                for key in ("test_loss", "test_accuracy")
+                if key in self.latest
+            },
+        }
+
+    def _final(self, column: str) -> list[float | None]:
+        values = self.latest.get(column, [math.nan] * len(self.escape_step))
+        return [
+            value if math.isfinite(value) and diverged is None else None
+            for value, diverged in zip(values, self.diverged_step, strict=True)
+        ]

@@ -1,0 +1,158 @@
+"""Log a run to Weights & Biases. Nothing that goes wrong here reaches the run."""
+
+import logging
+import math
+import os
+import statistics
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import WandbLogger
+
+from pgdot.config.schema import WandB
+from pgdot.errors import brief
+from pgdot.results.metrics import Point
+from pgdot.training.module import BlockModule
+from pgdot.training.plan import Plan
+
+log = logging.getLogger(__name__)
+
+_POINTS = 200  # a call to log takes as long as several steps
+_HISTOGRAMS = 20
+_BINS = 20
+_NAMED = ("problem", "optimizer", "initialization")
+
+
+class WandBLog(Callback):
+    """Holds Lightning's ``WandbLogger``. The Trainer would let the logger's errors end the fit."""
+
+    def __init__(
+        self, plan: Plan, spec: WandB, module: BlockModule, run_id: str, group: str
+    ) -> None:
+        self._plan, self._spec, self._module = plan, spec, module
+        self._run_id, self._group = run_id, spec.group or group
+        self._logger: WandbLogger | None = None
+        self._broken = False
+        self._point_slot = self._histogram_slot = -1
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._broken:
+                log.warning("W&B failed (%s). The run goes on, into its folder.", brief(error))
+            self._broken = True
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        os.environ.setdefault("WANDB_SILENT", "true")
+        with self._guarded():
+            try:
+                self._open(self._spec.mode)
+            except Exception as error:
+                if self._spec.mode == "offline":
+                    raise
+                log.warning("W&B is out of reach (%s). Logging offline.", brief(error))
+                self._open("offline")
+
+    def _open(self, mode: str) -> None:
+        config, folder = self._plan.config, self._plan.folder.path
+        self._logger = WandbLogger(
+            name=folder.name,
+            save_dir=folder,
+            id=self._run_id,
+            project=self._spec.project,
+            entity=self._spec.entity,
+            group=self._group,
+            tags=self._spec.tags,
+            mode=mode,
+            resume="allow" if mode == "online" else None,
+            # Flat names too: a W&B sweep over "optimizer" takes that key for itself.
+            config={**config, **{f"{group}_name": config[group]["name"] for group in _NAMED}},
+            settings={"console": "off", "init_timeout": 30},
+        )
+        self._logger.experiment.define_metric("*", step_metric="step")
+        if mode == "online":
+            log.info("W&B: %s", self._logger.experiment.url)
+
+    def on_train_batch_end(self, *args: Any) -> None:
+        if self._broken or self._logger is None:
+            return
+        module = self._module
+        with self._guarded():
+            for point in module.new_points:
+                slot = point.step * _POINTS // module.total_steps
+                is_newest = point is module.new_points[-1]
+                if slot > self._point_slot or (is_newest and module.done):
+                    self._point_slot = slot
+                    self._logger.log_metrics(_scalars(point))
+            slot = module.steps_done * _HISTOGRAMS // module.total_steps
+            if slot > self._histogram_slot or module.done:
+                self._histogram_slot = slot
+                if occupation := _occupation(module):
+                    self._logger.log_metrics({"step": module.steps_done, **occupation})
+
+    def close(self, succeeded: bool) -> None:
+        """Finish the W&B run, so that the next job of this process gets its own."""
+        if self._logger is None:
+            return
+        import wandb
+
+        with self._guarded():
+            if self._module.done and not self._broken:
+                self._logger.log_metrics(_outcome(self._module))
+        with self._guarded():
+            wandb.finish(exit_code=0 if succeeded else 1)
+
+
+def _scalars(point: Point) -> dict[str, float]:
+    """The median of each column over the seeds that have not diverged."""
+    values: dict[str, float] = {"step": point.step}
+    for name, column in point.columns.items():
+        finite = list(filter(math.isfinite, column))
+        values[name] = statistics.median(finite) if finite else math.nan
+    return values
+
+
+def _outcome(module: BlockModule) -> dict[str, float]:
+    tally = module.tally
+    losses = [math.inf if v is None else v for v in tally.summary()["final_loss"]]
+    # A seed that never escaped counts as the run's length, a lower bound.
+    escapes = [module.total_steps if step is None else step for step in tally.escape_step]
+    return {
+        "step": tally.steps,
+        "final_loss": statistics.median(losses),
+        "escape_step": statistics.median(escapes),
+        "share_escaped": statistics.fmean(step is not None for step in tally.escape_step),
+    }
+
+
+def _occupation(module: BlockModule) -> dict[str, Any]:
+    """Histograms over all coordinates and seeds. They are binned on the device."""
+    import wandb
+
+    views = [(view, params) for view, params in module.activities if view.has_history]
+    counts = [view.occupation(param) for view, params in views for param in params]
+    if not counts:
+        return {}
+    left, right, ties, p_left = (
+        torch.cat([t.flatten() for t in c]) for c in zip(*counts, strict=True)
+    )
+    total = (left + right).nan_to_num()
+    most = max(1.0, total.max().item())
+
+    def histogram(values: torch.Tensor, top: float) -> Any:
+        heights = torch.histc(values.nan_to_num(-1), _BINS, 0, top).cpu().numpy()
+        return wandb.Histogram(np_histogram=(heights, np.linspace(0, top, _BINS + 1)))
+
+    return {
+        "occupation/left": histogram(left, most),
+        "occupation/right": histogram(right, most),
+        "occupation/p_left": histogram(p_left, 1.0),
+        "occupation/tie_share": (ties.nansum() / total.sum().clamp_min(1)).item(),
+    }
