@@ -41,6 +41,11 @@ def record(state: State, x: Tensor, options: Options) -> None:
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
     """L and R for a piece of ``x``, which is ``[rows, coordinates]``."""
+    if isinstance(piece.rows, list) and _stored(state, options) * piece.width >= _BLOCK // 4:
+        # Long rows are read in place, one by one. Short ones are cheaper gathered.
+        rows = [piece._replace(rows=slice(row, row + 1)) for row in piece.rows]
+        lefts, rights = zip(*(count(state, x, row, options) for row in rows), strict=True)
+        return torch.cat(lefts), torch.cat(rights)
     here = piece.of(x)
     dtype, window, ties = working_dtype(x), options["window"], options["ties"]
     left = torch.zeros_like(here, dtype=dtype)
@@ -67,6 +72,10 @@ def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tens
     if window == math.inf:
         return left, total - left
     return left - far_left, total - left - far_right
+
+
+def _stored(state: State, options: Options) -> int:
+    return int(min(state["recorded"], options["history"] or math.inf))
 
 
 def _blocks(state: State, shape: torch.Size, slots: int) -> Iterator[Tensor]:

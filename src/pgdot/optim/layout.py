@@ -18,25 +18,29 @@ class Piece(NamedTuple):
     """Some columns of some rows. ``place`` is where these rows stand among the chosen ones."""
 
     place: slice
-    rows: slice | Tensor
+    rows: slice | list[int]
     columns: slice
+
+    @property
+    def width(self) -> int:
+        return int(self.columns.stop - self.columns.start)
 
     def of(self, tensor: Tensor) -> Tensor:
         """This piece of a tensor whose last two dimensions are rows and coordinates."""
         if isinstance(self.rows, slice):
             return tensor[..., self.rows, self.columns]
-        return tensor[..., self.columns].index_select(-2, self.rows)
+        return tensor[..., self.columns].index_select(
+            -2, torch.tensor(self.rows, device=tensor.device)
+        )
 
 
-def pieces(rows: list[int], width: int, device: torch.device) -> Iterator[Piece]:
+def pieces(rows: list[int], width: int) -> Iterator[Piece]:
     """Cover the given ascending rows of a ``width``-column matrix."""
     height = max(1, _PIECE // width)
     for top in range(0, len(rows), height):
         chosen = rows[top : top + height]
         adjacent = chosen[-1] - chosen[0] == len(chosen) - 1
-        index = (
-            slice(chosen[0], chosen[-1] + 1) if adjacent else torch.tensor(chosen, device=device)
-        )
+        index = slice(chosen[0], chosen[-1] + 1) if adjacent else chosen
         for left in range(0, width, _PIECE):
             yield Piece(slice(top, top + height), index, slice(left, min(left + _PIECE, width)))
 

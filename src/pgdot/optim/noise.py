@@ -36,13 +36,14 @@ def add_occupation_noise(members: list[Member], draw: Draw) -> None:
     for param, options, state, _ in members:
         x = param.reshape(draw.height, -1)
         noise = x.new_empty((len(draw.rows), x.shape[1]), dtype=working_dtype(x))
-        for piece in pieces(draw.rows, x.shape[1], x.device):
+        for piece in pieces(draw.rows, x.shape[1]):
             counts = occupation.count(state, x, piece, options)
             p = occupation.left_probability(*counts, options["alpha"])
             position = first + piece.columns.start
-            z = streams.bits(draw.states[piece.place], position, p.shape[1], x.device)
-            side = streams.uniform(z, p.dtype, high=True).sub_(p)  # negative with probability p
-            noise[piece.place, piece.columns] = streams.uniform(z, p.dtype).copysign_(side)
+            u = streams.uniform_pairs(draw.states[piece.place], position, piece.width, x.device)
+            length, coin = u.unbind(2)
+            # coin - p is negative with probability p.
+            torch.copysign(length, coin - p, out=noise[piece.place, piece.columns])
         _add(param, noise.mul_(options["radius"] / math.sqrt(draw.d)), draw)
         first += x.shape[1]
 
@@ -53,15 +54,15 @@ def add_ball_noise(members: list[Member], draw: Draw) -> None:
     for param, *_ in members:
         width = param.numel() // draw.height
         normal = param.new_empty((len(draw.rows), width), dtype=working_dtype(param))
-        for piece in pieces(list(range(len(draw.rows))), width, param.device):
+        for piece in pieces(list(range(len(draw.rows))), width):
             out = normal[piece.place, piece.columns]
             position = first + piece.columns.start
-            z = streams.bits(draw.states[piece.place], position, out.shape[1], param.device)
-            torch.erfinv(streams.uniform(z, out.dtype).mul_(2).sub_(1), out=out)
+            u = streams.uniform_pairs(draw.states[piece.place], position, piece.width, out.device)
+            out.copy_(u[..., 0]).mul_(2).sub_(1).erfinv_()
         normals.append(normal)
         first += width
     norms = row_norms(normals, len(draw.rows))
-    u = streams.uniform(streams.bits(draw.states, first, 1, norms.device), norms.dtype)
+    u = streams.uniform_pairs(draw.states, first, 1, norms.device)[..., 0].to(norms.dtype)
     scale = u ** (1 / first) / norms.unsqueeze(1)
     for (param, options, *_), normal in zip(members, normals, strict=True):
         _add(param, normal.mul_(scale.to(normal) * options["radius"]), draw)

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from pgdot.optim import history, moments
 from pgdot.optim.history import State
@@ -39,8 +38,23 @@ def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tens
 
 
 def left_probability(left: Tensor, right: Tensor, alpha: float) -> Tensor:
-    """p = w(R) / (w(L) + w(R)) with w(n) = 1 + n^alpha, in logarithms: nothing can overflow."""
-    if alpha == 0:
-        return torch.full_like(left, 0.5)
-    log_weights = softplus(torch.stack((left, right)).log_().mul_(alpha), threshold=40)
-    return (log_weights[1] - log_weights[0]).sigmoid_()
+    """p = w(R) / (w(L) + w(R)) with w(n) = 1 + n^alpha.
+
+    Every term is first divided by the largest, max(1, L, R)^alpha, so nothing can overflow.
+    """
+    terms = torch.stack((torch.ones_like(left), left, right))
+    one, left, right = _power(terms.div_(terms.amax(0)), alpha)
+    w_left, w_right = left.add_(one), right.add_(one)
+    return w_right.div_(w_left.add_(w_right))
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """By squaring where that is possible: ``pow`` takes ten times as long."""
+    if exponent != int(exponent) or not 2 <= exponent <= 32:
+        return base**exponent
+    result = base
+    for bit in f"{int(exponent):b}"[1:]:
+        result = result * result
+        if bit == "1":
+            result *= base
+    return result

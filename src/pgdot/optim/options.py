@@ -17,7 +17,8 @@ LEFT_SHARE_OF_TIES = {"left": 1.0, "right": 0.0, "split": 0.5}
 
 # Keys that torch, its schedulers and Lightning's monitors put in a group.
 _FOREIGN_KEYS = frozenset(
-    ["params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "base_momentum", "max_momentum", "swa_lr"]
+    {"params", "param_names", "name", "initial_lr", "swa_lr"}
+    | {"max_lr", "min_lr", "base_momentum", "max_momentum"}
 )
 
 _Rule = tuple[Callable[[Any], bool], str]

@@ -59,7 +59,8 @@ class PGDOT(GradientDescent):
         window: h.
         alpha: The exponent of w. 0 gives symmetric noise in a cube.
         ties: Where ``x_s = x_t`` counts: ``"left"`` as in the paper, ``"right"`` or ``"split"``.
-        counts: ``"exact"``, or ``"moments"`` to estimate L and R from a mean and a variance.
+        counts: ``"exact"``, or ``"moments"`` to estimate L and R from a mean and a variance. A
+            window then keeps the mean within h of the iterate.
         seed: Seeds the noise. ``None`` draws one from torch's global generator, and data-parallel
             ranks then all use rank 0's. A list stacks one run per seed along dimension 0.
         reevaluate: Whether to call the closure again after a perturbation. The second forward

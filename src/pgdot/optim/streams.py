@@ -11,7 +11,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_BITS = 23  # (k + 1/2) / 2**23 is exact in float32 and is never 0 or 1
+# Each half of a number becomes a float32 in (1, 2): 22 random bits, and a last one that is set so
+# that neither end is reached.
+_MANTISSAS = 0x007FFFFE_007FFFFE
+_ONES = 0x3F800001_3F800001
 
 
 def _signed(value: int) -> int:
@@ -45,7 +48,7 @@ def bits(states: Sequence[int], first: int, count: int, device: torch.device) ->
     return z
 
 
-def uniform(z: Tensor, dtype: torch.dtype, *, high: bool = False) -> Tensor:
-    """Unif(0, 1) from the low or the high bits of ``z``. The two are independent."""
-    field = (z >> (64 - _BITS) if high else z) & (2**_BITS - 1)
-    return field.to(dtype).add_(0.5).mul_(2.0**-_BITS)
+def uniform_pairs(states: Sequence[int], first: int, count: int, device: torch.device) -> Tensor:
+    """Two independent Unif(0, 1) from each of those numbers: float32 ``[len(states), count, 2]``."""
+    z = bits(states, first, count, device).bitwise_and_(_MANTISSAS).bitwise_or_(_ONES)
+    return z.view(torch.float32).sub_(1).view(len(states), count, 2)

@@ -58,7 +58,7 @@ class Problem(nn.Module):
 
 
 class Evaluator:
-    """A problem bound to one run's iterates ``x`` and gradient ``grad``: the optimizer's closure."""
+    """The optimizer's closure: a problem bound to one run's iterates and their gradient."""
 
     def __init__(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
         self.x, self.grad, self.seeds = x, grad, seeds

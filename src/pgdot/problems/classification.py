@@ -1,12 +1,11 @@
 """What image problems share: data on the device, and each seed's order of mini-batches."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from pgdot.data.images import ImageSet
 from pgdot.problems import seeding
@@ -112,8 +111,8 @@ class BatchEvaluator(Evaluator):
             self._order[:, row] = order[: full * size].view(full, size)
             self._last[row] = order[full * size :]
 
-    def _logits(self, inputs: Tensor) -> Iterator[Tensor]:
-        """Each seed's ``[classes, n]`` logits for the same ``[n, features]`` inputs."""
+    def _logits(self, inputs: Tensor) -> Tensor:
+        """Logits ``[seeds, classes, n]`` for the same ``[n, features]`` inputs."""
         raise NotImplementedError
 
     def test_metrics(self) -> tuple[Tensor, Tensor] | None:
@@ -122,9 +121,13 @@ class BatchEvaluator(Evaluator):
             return None
         totals = self.x.new_zeros((2, len(self.seeds)))
         for inputs, labels in zip(data.split(_TEST_BATCH), targets.split(_TEST_BATCH), strict=True):
-            logits = torch.stack(list(self._logits(inputs.to(self.x.dtype))))
-            labels = labels.expand(len(logits), -1)
-            totals[0] += cross_entropy(logits, labels, reduction="none").sum(1)
-            totals[1] += (logits.max(1).indices == labels).sum(1)
+            logits = self._logits(inputs.to(self.x.dtype))
+            log_p = logits.log_softmax(1)
+            picked = log_p.gather(1, labels.expand(len(logits), 1, -1))[:, 0]
+            best = log_p.amax(1, keepdim=True)
+            # Tied classes share the credit, which is also several times faster than argmax.
+            winners = log_p.eq_(best).sum(1)
+            totals[0] -= picked.sum(1)
+            totals[1] += picked.eq_(best[:, 0]).div_(winners).sum(1)
         loss, accuracy = totals.double() / len(data)
         return loss, accuracy

@@ -1,7 +1,8 @@
 """Example 4: a perceptron with one hidden layer, and its gradient in closed form."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -14,6 +15,8 @@ from pgdot.problems.base import Evaluator
 from pgdot.problems.classification import BatchEvaluator, Classification
 
 Activation = Literal["relu", "sigmoid"]
+
+_KEPT_SHAPES = 8  # buffers for evaluating some of the seeds again, by their number
 
 
 class MLP(Classification):
@@ -46,22 +49,17 @@ class MLP(Classification):
             part /= math.sqrt(fan_in)
         return x.to(self.dtype)
 
-    def layers(self, x: Tensor) -> list[Tensor]:
-        """Views of ``x``, with the biases as columns."""
+    def activations(self, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Hidden units and logits, given ``[seeds, batch, features]`` or shared inputs."""
         w1, b1, w2, b2 = self.split(x)
-        return [w1, b1.unsqueeze(2), w2, b2.unsqueeze(2)]
-
-    def forward(self, layers: Sequence[Tensor], inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Hidden activations and logits for ``[seeds, batch, features]`` inputs."""
-        w1, b1, w2, b2 = layers
-        hidden = torch.baddbmm(b1, w1, inputs.mT, alpha=self.scale)
+        columns = inputs.mT.expand(len(x), -1, -1)
+        hidden = torch.baddbmm(b1.unsqueeze(2), w1, columns, alpha=self.scale)
         hidden = hidden.relu_() if self.activation == "relu" else hidden.sigmoid_()
-        return hidden, torch.baddbmm(b2, w2, hidden)
+        return hidden, torch.baddbmm(b2.unsqueeze(2), w2, hidden)
 
     def loss(self, x: Tensor, inputs: Tensor, labels: Tensor) -> Tensor:
         """Each seed's mean cross-entropy, for autograd."""
-        _, logits = self.forward(self.layers(x), inputs)
-        return cross_entropy(logits, labels, reduction="none").mean(1)
+        return cross_entropy(self.activations(x, inputs)[1], labels, reduction="none").mean(1)
 
     def evaluator(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> Evaluator:
         return _MLPEvaluator(self, x, grad, seeds)
@@ -70,41 +68,79 @@ class MLP(Classification):
         return super().working_bytes() + 16 * self.batch_size * (self.n_hidden + self.n_classes)
 
 
+def _bind_gradient(
+    problem: MLP, x: Tensor, inputs: Tensor, labels: Tensor, grad: Tensor
+) -> Callable[[], Tensor]:
+    """A function that gives the losses and fills ``grad`` from what the other tensors then hold.
+
+    At this size a call into torch costs as much as its arithmetic, so every view and buffer is
+    made here, once.
+    """
+    (seeds, size, _), scale, relu = inputs.shape, problem.scale, problem.activation == "relu"
+    w1, b1, w2, b2 = problem.split(x)
+    b1, b2, w2_t, inputs_t = b1.unsqueeze(2), b2.unsqueeze(2), w2.mT, inputs.mT
+    hidden, d_hidden = x.new_empty((2, seeds, problem.n_hidden, size))
+    logits, d_logits = x.new_empty((2, seeds, problem.n_classes, size))
+    hidden_t, picked = hidden.mT, x.new_empty((seeds, 1, size))
+    picked_rows, mean_weights = picked[:, 0], x.new_full((size,), -1 / size)
+    minus_one, batch_size = torch.full_like(picked, -1), x.new_tensor(size)
+    # bmm is fast only into contiguous memory, which the parts of grad are for one seed alone.
+    parts = [part if seeds == 1 else x.new_empty(part.shape) for part in problem.split(grad)]
+    (d_w1, d_b1, d_w2, d_b2), flat_parts = parts, [part.flatten(1) for part in parts]
+    aten = torch.ops.aten
+
+    def loss_and_gradient() -> Tensor:
+        torch.baddbmm(b1, w1, inputs_t, alpha=scale, out=hidden)
+        hidden.relu_() if relu else hidden.sigmoid_()
+        torch.baddbmm(b2, w2, hidden, out=logits)
+        torch.log_softmax(logits, 1, out=d_logits)
+        torch.gather(d_logits, 1, labels, out=picked)
+        d_logits.exp_().scatter_add_(1, labels, minus_one).div_(batch_size)  # softmax - one-hot
+        torch.bmm(d_logits, hidden_t, out=d_w2)
+        torch.sum(d_logits, 2, out=d_b2)
+        torch.bmm(w2_t, d_logits, out=d_hidden)
+        if relu:
+            aten.threshold_backward.grad_input(d_hidden, hidden, 0, grad_input=d_hidden)
+        else:
+            aten.sigmoid_backward.grad_input(d_hidden, hidden, grad_input=d_hidden)
+        d_w1.baddbmm_(d_hidden, inputs, beta=0, alpha=scale)
+        torch.sum(d_hidden, 2, out=d_b1)
+        if seeds > 1:
+            torch.cat(flat_parts, 1, out=grad)
+        return picked_rows.mv(mean_weights)
+
+    return loss_and_gradient
+
+
 class _MLPEvaluator(BatchEvaluator):
     problem: MLP
 
     def __init__(self, problem: MLP, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
         super().__init__(problem, x, grad, seeds)
-        self._layers = problem.layers(x)
-        self._minus_one = x.new_full((1, 1, 1), -1).expand(len(x), 1, problem.batch_size)
+        self._whole: dict[int, Callable[[], Tensor]] = {}  # by batch size
+        self._partial = lru_cache(_KEPT_SHAPES)(self._bind_rows)
 
     def _evaluate_all(self) -> Tensor:
-        return self._backpropagate(self._layers, self.inputs, self.labels, self.grad)
+        size = self.inputs.shape[1]
+        if size not in self._whole:
+            tensors = self.x, self.inputs, self.labels, self.grad
+            self._whole[size] = _bind_gradient(self.problem, *tensors)
+        return self._whole[size]()
 
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
-        x, inputs, labels = (t.index_select(0, index) for t in (self.x, self.inputs, self.labels))
+        copies, grad, evaluate = self._partial(len(rows), self.inputs.shape[1])
+        for source, copy in zip((self.x, self.inputs, self.labels), copies, strict=True):
+            torch.index_select(source, 0, index, out=copy)
+        return evaluate(), grad
+
+    def _bind_rows(
+        self, count: int, size: int
+    ) -> tuple[list[Tensor], Tensor, Callable[[], Tensor]]:
+        x, inputs, labels = (
+            torch.empty_like(t[:count]) for t in (self.x, self.inputs, self.labels)
+        )
         grad = torch.empty_like(x)
-        return self._backpropagate(self.problem.layers(x), inputs, labels, grad), grad
+        return [x, inputs, labels], grad, _bind_gradient(self.problem, x, inputs, labels, grad)
 
-    def _backpropagate(
-        self, layers: list[Tensor], inputs: Tensor, labels: Tensor, grad: Tensor
-    ) -> Tensor:
-        problem, size = self.problem, inputs.shape[1]
-        hidden, logits = problem.forward(layers, inputs)
-        log_p = logits.log_softmax(1)
-        losses = log_p.gather(1, labels).sum((1, 2)).div_(-size)
-        d_logits = log_p.exp_().scatter_add_(1, labels, self._minus_one).div_(size)
-        d_hidden = torch.bmm(layers[2].mT, d_logits)
-        if problem.activation == "relu":
-            d_hidden = torch.ops.aten.threshold_backward.default(d_hidden, hidden, 0)
-        else:
-            d_hidden = torch.ops.aten.sigmoid_backward.default(d_hidden, hidden)
-        d_w1 = torch.bmm(d_hidden, inputs).mul_(problem.scale)
-        d_w2 = torch.bmm(d_logits, hidden.mT)
-        torch.cat((d_w1.flatten(1), d_hidden.sum(2), d_w2.flatten(1), d_logits.sum(2)), 1, out=grad)
-        return losses
-
-    def _logits(self, inputs: Tensor) -> Iterator[Tensor]:
-        for row in range(len(self.x)):
-            layers = [layer[row : row + 1] for layer in self._layers]
-            yield self.problem.forward(layers, inputs.unsqueeze(0))[1][0]
+    def _logits(self, inputs: Tensor) -> Tensor:
+        return torch.cat([self.problem.activations(x, inputs)[1] for x in self.x.split(4)])

@@ -1,7 +1,7 @@
 """A user's ``nn.Module`` as a classifier. It knows nothing of seeds."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -132,12 +132,13 @@ class _ModelEvaluator(BatchEvaluator):
         grads = torch.autograd.grad(loss, self._params[row], materialize_grads=True)
         return loss.detach(), torch.cat([grad.flatten() for grad in grads])
 
-    def _logits(self, inputs: Tensor) -> Iterator[Tensor]:
+    def _logits(self, inputs: Tensor) -> Tensor:
+        logits = []
         for seed, module in zip(self.seeds, self._modules, strict=True):
             seeding.seed_torch(seed, "forward", self.step)
-            logits = module.eval()(self.problem.as_images(inputs))
+            logits.append(module.eval()(self.problem.as_images(inputs)).T)
             module.train()
-            yield logits.T
+        return torch.stack(logits)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: buffer.clone() for name, buffer in self._modules.named_buffers()}

@@ -86,7 +86,7 @@ class Staircase(Synthetic):
 
     def _nearest_plateau(self, x: Tensor) -> tuple[Tensor, Tensor]:
         r = (x * x).mean(1)
-        n = (r.detach() / self.length + 0.5).floor_().clamp_max_(self.n_plateaus)
+        n = (r.detach() / self.length + 0.5).floor().clamp_max(self.n_plateaus)
         return n, r.sub(n, alpha=self.length)
 
     def loss(self, x: Tensor) -> Tensor:

@@ -67,6 +67,11 @@ class OptimizerRecipe:
         return self.make(params, 0).defaults
 
     @property
+    def is_built_in(self) -> bool:
+        ours = self.target.__module__.startswith("pgdot.") or self.target in _ELEMENTWISE
+        return ours and (self.base is None or self.base.is_built_in)
+
+    @property
     def is_theory(self) -> bool:
         return _is(self.target, TheoryForm)
 

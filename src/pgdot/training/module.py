@@ -1,7 +1,10 @@
 """The Lightning module: one ``training_step`` takes a block of optimizer steps for all seeds."""
 
 import dataclasses
+import inspect
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +22,8 @@ from pgdot.training.seed_by_seed import SeedBySeed
 
 BLOCK_STEPS = 500
 _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the end of a block
+
+_Measured = tuple[int, dict[str, Tensor], list[int]]  # the step, values and perturbation counts
 
 
 class BlockModule(LightningModule):
@@ -76,33 +81,41 @@ class BlockModule(LightningModule):
     def on_train_start(self) -> None:
         self.x.grad = self.evaluator.grad  # Lightning has cleared it
 
-    @torch.no_grad()
     def training_step(self, block: int) -> None:
         self.new_points = []
-        if self.done:  # resumed from the last checkpoint, of which the summary did not yet know
-            return
-        measured = []
-        if self.steps_done == 0 and self.problem.steps_per_epoch is None:
-            measured.append(self._measure())
-        end = min(self.steps_done + self.block_steps, self.total_steps)
-        deadline = time.monotonic() + _BLOCK_SECONDS
-        select, take_step, closure = self.evaluator.select, self.optimizer.step, self.evaluator
-        per_epoch = self.problem.steps_per_epoch
-        for step in range(self.steps_done, end):
-            select(step)
-            losses = take_step(closure)  # type: ignore[call-overload]
-            self.steps_done = step + 1
+        if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
+            own_code = self.problem.closed_form and self.recipe.is_built_in
+            take_step: Any = self.optimizer.step
+            if own_code:  # needs neither autograd nor the hooks and profiler marks around step
+                take_step = partial(inspect.unwrap(type(self.optimizer).step), self.optimizer)
+            with torch.inference_mode() if own_code else torch.no_grad():
+                self._collect(self._take_steps(take_step))
+
+    def _take_steps(self, take_step: Callable[[Evaluator], Tensor]) -> list[_Measured]:
+        per_epoch, total, interval = (
+            self.problem.steps_per_epoch,
+            self.total_steps,
+            self.log_interval,
+        )
+        step, evaluator, epoch_losses = self.steps_done, self.evaluator, self._epoch_losses
+        measured = [self._measure(0)] if step == 0 and per_epoch is None else []
+        end, deadline = min(step + self.block_steps, total), time.monotonic() + _BLOCK_SECONDS
+        while step < end:
+            evaluator.select(step)
+            losses = take_step(evaluator)
             if per_epoch:
                 if step % per_epoch == 0:
-                    self._epoch_losses.clear()
-                self._epoch_losses.append(losses)
-            if self.steps_done % self.log_interval == 0 or self.steps_done == self.total_steps:
-                measured.append(self._measure())
+                    epoch_losses.clear()
+                epoch_losses.append(losses)
+            step += 1
+            if step % interval == 0 or step == total:
+                measured.append(self._measure(step))
             if time.monotonic() > deadline:
                 break
-        self._collect(measured)
+        self.steps_done = step
+        return measured
 
-    def _measure(self) -> tuple[int, dict[str, Tensor], list[int]]:
+    def _measure(self, step: int) -> _Measured:
         """The logged values at this step. They stay on the device until the block ends."""
         if isinstance(self.problem, Classification):
             shares = self.problem.batch_shares().to(self.device).unsqueeze(1)
@@ -113,9 +126,9 @@ class BlockModule(LightningModule):
         if test := self.evaluator.test_metrics():
             values["test_loss"], values["test_accuracy"] = test
         counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
-        return self.steps_done, values, counts or [0] * len(self.seeds)
+        return step, values, counts or [0] * len(self.seeds)
 
-    def _collect(self, measured: list[tuple[int, dict[str, Tensor], list[int]]]) -> None:
+    def _collect(self, measured: list[_Measured]) -> None:
         if not measured:
             return
         if self.recipe.is_theory:

@@ -80,6 +80,6 @@ def _check_full_history(
         )
         if needed > options["max_history_bytes"]:
             raise InputError(
-                f"the full history would take {needed:,} bytes, and optimizer.max_history_bytes is "
-                f"{options['max_history_bytes']:,}: raise it, or lower num_seeds or the run's length"
+                f"the full history would take {needed:,} bytes, over optimizer.max_history_bytes = "
+                f"{options['max_history_bytes']:,}: raise it, or use fewer seeds or steps"
             )

@@ -6,7 +6,7 @@ import os
 import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -60,11 +60,13 @@ class WandBLog(Callback):
                 log.warning("W&B is out of reach (%s). Logging offline.", brief(error))
                 self._open("offline")
 
-    def _open(self, mode: str) -> None:
+    def _open(self, mode: Literal["offline", "online"]) -> None:
+        import wandb
+
         config, folder = self._plan.config, self._plan.folder.path
-        self._logger = WandbLogger(
+        run = wandb.init(
             name=folder.name,
-            save_dir=folder,
+            dir=folder,
             id=self._run_id,
             project=self._spec.project,
             entity=self._spec.entity,
@@ -76,9 +78,10 @@ class WandBLog(Callback):
             config={**config, **{f"{group}_name": config[group]["name"] for group in _NAMED}},
             settings={"console": "off", "init_timeout": 30},
         )
-        self._logger.experiment.define_metric("*", step_metric="step")
+        self._logger = WandbLogger(experiment=run)
+        run.define_metric("*", step_metric="step")
         if mode == "online":
-            log.info("W&B: %s", self._logger.experiment.url)
+            log.info("W&B: %s", run.url)
 
     def on_train_batch_end(self, *args: Any) -> None:
         if self._broken or self._logger is None:

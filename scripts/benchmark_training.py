@@ -1,0 +1,198 @@
+"""Time per step and seed of pgdot's real training path, beside stock baselines and the floor.
+
+All cases run in one process, in turn, several times over. Each figure is the median of the rounds.
+"""
+
+import argparse
+import contextlib
+import io
+import logging
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
+
+from pgdot.config.composer import Composer
+from pgdot.config.resolve import to_settings
+from pgdot.data.images import ImageSet
+from pgdot.data.official import BUNDLED_MNIST
+from pgdot.problems.synthetic import Airy, Staircase, Synthetic
+from pgdot.results.runs import Run
+from pgdot.training.plan import make_plan
+from pgdot.training.resources import Allocation
+from pgdot.training.run import execute
+
+BATCH, PIXELS, HIDDEN, CLASSES = 128, 100, 32, 10
+SEEDS = {1: 40, 8: 10, 32: 6}  # and the epochs that each is timed for
+OPTIMIZERS = ("sgd", "adam", "pgdot", "pagdot")
+# From N(0, 0.01) the units are alive and the gradient is mostly above the threshold, as they are
+# after an escape. From N(-1, 0.01) a run perturbs about every 11th step; with ties counted right,
+# which costs the same, it stays stuck for as long as it is timed.
+PHASES = {"stuck": "negative_mean", "escaped": "zero_mean"}
+
+
+def network() -> nn.Module:
+    return nn.Sequential(nn.Linear(PIXELS, HIDDEN), nn.ReLU(), nn.Linear(HIDDEN, CLASSES))
+
+
+class StockModule(pl.LightningModule):
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = network()
+
+    def on_train_start(self) -> None:
+        self.started = time.perf_counter()
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        loss = cross_entropy(self.network(batch[0]), batch[1])
+        self.log("loss", loss)
+        return loss
+
+    def on_train_end(self) -> None:
+        self.seconds = time.perf_counter() - self.started
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), lr=0.01)
+
+
+def stock_lightning(inputs: Tensor, labels: Tensor) -> float:
+    """One epoch with the Trainer's defaults: its CSV logger, progress bar and checkpoint."""
+    loader = DataLoader(TensorDataset(inputs, labels), BATCH, shuffle=True)
+    module = StockModule()
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = pl.Trainer(accelerator="cpu", max_epochs=1, default_root_dir=folder)
+        trainer.fit(module, loader)
+    return module.seconds / len(loader)
+
+
+def plain_loop(inputs: Tensor, labels: Tensor) -> float:
+    model = network()
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+    start, steps = time.perf_counter(), 0
+    for _ in range(3):
+        for batch in torch.randperm(len(labels)).split(BATCH):
+            optimizer.zero_grad()
+            cross_entropy(model(inputs[batch]), labels[batch]).backward()
+            optimizer.step()
+            steps += 1
+    return (time.perf_counter() - start) / steps
+
+
+def floor(seeds: int) -> float:
+    """The step's five matrix products, on warm tensors, in their fastest layout."""
+    x, w1 = torch.rand(seeds, BATCH, PIXELS), torch.rand(seeds, HIDDEN, PIXELS)
+    h, w2 = torch.rand(seeds, HIDDEN, BATCH), torch.rand(seeds, CLASSES, HIDDEN)
+    z = torch.rand(seeds, CLASSES, BATCH)
+    products = [(a, b, a @ b) for a, b in ((w1, x.mT), (w2, h), (z, h.mT), (w2.mT, z), (h, x))]
+    start, steps = time.perf_counter(), 500
+    for _ in range(steps):
+        for a, b, out in products:
+            torch.bmm(a, b, out=out)
+    return (time.perf_counter() - start) / steps / seeds
+
+
+def plain_synthetic(problem: Synthetic) -> float:
+    x = problem.start(0).unsqueeze(0).requires_grad_()
+    optimizer = torch.optim.SGD([x], lr=0.1)
+    start, steps = time.perf_counter(), 2000
+    for _ in range(steps):
+        optimizer.zero_grad()
+        problem.loss(x).backward()
+        optimizer.step()
+    return (time.perf_counter() - start) / steps
+
+
+def real_path(*overrides: str) -> float:
+    """What ``train.py`` runs, with offline W&B, checkpoints, test metrics and the progress bar."""
+    with tempfile.TemporaryDirectory() as folder:
+        fixed = [f"output_dir={folder}", "device=cpu", f"threads={torch.get_num_threads()}"]
+        config = Composer().master([*overrides, *fixed], multirun=False)
+        plan = make_plan(to_settings(config, config.hydra.runtime.choices), Allocation())
+        execute(plan, "benchmark")
+        summary = Run.read(plan.folder).summary
+    assert summary["status"] == "finished", summary
+    return float(summary["train_seconds"] / summary["steps"] / len(summary["seeds"]))
+
+
+def cases() -> dict[tuple[Any, ...], Callable[[], float]]:
+    mnist = ImageSet.load(BUNDLED_MNIST)
+    data = (
+        torch.tensor(mnist.train_images).flatten(1) / 255,
+        torch.tensor(mnist.train_labels).long(),
+    )
+    found: dict[tuple[Any, ...], Callable[[], float]] = {
+        ("mnist", "stock Lightning", 1): partial(stock_lightning, *data),
+        ("mnist", "plain loop", 1): partial(plain_loop, *data),
+    }
+    for seeds, epochs in SEEDS.items():
+        found["mnist", "floor", seeds] = partial(floor, seeds)
+        for optimizer in OPTIMIZERS:
+            for phase, start in PHASES.items():
+                run = f"optimizer={optimizer} initialization={start} num_seeds={seeds}"
+                run += f" epochs={epochs}" + " optimizer.ties=right" * optimizer.endswith("dot")
+                found["mnist", f"{optimizer}, {phase}", seeds] = partial(real_path, *run.split())
+    for name, problem in (("staircase", Staircase()), ("airy", Airy())):
+        found[name, "plain loop", 1] = partial(plain_synthetic, problem)
+        for optimizer in ("gd", "pgdot"):
+            for seeds in (1, 8, 32, 200):
+                run = f"problem={name} optimizer={optimizer} num_seeds={seeds} steps=2000"
+                found[name, optimizer, seeds] = partial(real_path, *run.split())
+    return found
+
+
+def report(micros: dict[tuple[Any, ...], float]) -> None:
+    for problem, case in dict.fromkeys(key[:2] for key in micros):
+        cells = [
+            f"{key[2]}: {value:.1f}" for key, value in micros.items() if key[:2] == (problem, case)
+        ]
+        print(f"{problem:<10}{case:<18}" + "".join(f"{cell:<14}" for cell in cells))
+    lightning, loop = micros["mnist", "stock Lightning", 1], micros["mnist", "plain loop", 1]
+    for phase in PHASES:
+        one, eight, many = (micros["mnist", f"pgdot, {phase}", seeds] for seeds in SEEDS)
+        print(f"\nPGDOT, {phase}")
+        print(f"  1 seed:   {lightning / one:.1f}× faster than Lightning (target 8)")
+        print(f"  1 seed:   {loop / one:.2f}× faster than the plain loop (target 1.7)")
+        print(f"  8 seeds:  {lightning / eight:.1f}× faster than Lightning (target 25)")
+        print(f"  32 seeds: {many / micros['mnist', 'floor', 32]:.2f}× the floor (target 2)")
+    ratio = 200 * micros["staircase", "pgdot", 200] / micros["staircase", "pgdot", 1]
+    print(f"\n200 staircase seeds cost {ratio:.1f}× one seed (target 5)")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--targets-only", action="store_true", help="skip the other optimizers")
+    args = parser.parse_args()
+    torch.set_num_threads(args.threads)
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    chosen = cases()
+    if args.targets_only:
+        others = ("sgd", "adam", "pagdot", "gd")
+        chosen = {k: v for k, v in chosen.items() if k[0] != "airy" and not k[1].startswith(others)}
+    seconds: dict[tuple[Any, ...], list[float]] = {key: [] for key in chosen}
+    for _ in range(args.rounds):
+        for key, case in chosen.items():
+            with (
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(io.StringIO()),
+            ):
+                seconds[key].append(case())
+    print(
+        f"µs per step and seed, by number of seeds; {args.threads} thread(s), torch {torch.__version__}"
+    )
+    report({key: 1e6 * statistics.median(values) for key, values in seconds.items()})
+
+
+if __name__ == "__main__":
+    main()

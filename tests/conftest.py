@@ -1,0 +1,17 @@
+import os
+
+import pytest
+import torch
+
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+torch.set_num_threads(1)
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in an empty working directory."""
+    from support.command import Command
+
+    monkeypatch.chdir(tmp_path)
+    return Command(tmp_path, capsys)
