@@ -144,17 +144,15 @@ class Airy(Synthetic):
         return (self.predict(x, self.s) - self.target).square().mean(1)
 
     def loss_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        s = self.s
-        a, b, frequency, rate = x.reshape(len(x), 4, -1, 1).unbind(1)
-        phase, envelope = frequency * s, (rate * s).exp_()
-        cos, sin = phase.cos().mul_(envelope), phase.sin_().mul_(envelope)
-        residual = (a * cos).add_(b * sin).sum(1).sub_(self.target)
-        weight = (residual * (2 / len(s))).unsqueeze(1)
-        d_a, d_b = cos.mul_(weight).sum(2), sin.mul_(weight).sum(2)
-        cos_s, sin_s = cos.mul_(s).sum(2), sin.mul_(s).sum(2)
-        a, b = a.squeeze(2), b.squeeze(2)
-        grad = torch.cat((d_a, d_b, b * cos_s - a * sin_s, a * cos_s + b * sin_s), 1)
-        return residual.square_().mean(1), grad
+        s, m = self.s, self.n_modes
+        a, b, frequency, rate = x.split(m, 1)
+        phase, envelope = frequency.unsqueeze(2) * s, (rate.unsqueeze(2) * s).exp_()
+        basis = torch.cat((phase.cos().mul_(envelope), phase.sin_().mul_(envelope)), 1)
+        residual = torch.bmm(x[:, None, : 2 * m], basis).sub_(self.target)
+        sums = torch.bmm(torch.cat((residual, residual * s), 1), basis.mT).mul_(2 / len(s))
+        d_ab, (cos_s, sin_s) = sums[:, 0], sums[:, 1].split(m, 1)
+        grad = torch.cat((d_ab, b * cos_s - a * sin_s, a * cos_s + b * sin_s), 1)
+        return residual.square_().mean((1, 2)), grad
 
     def working_bytes(self) -> int:
         return 8 * self.n_modes * len(self.s) * self.dtype.itemsize

@@ -1,0 +1,63 @@
+"""Estimates with 95% confidence intervals. Each value passed in is one independent unit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+_TAIL = 0.025
+
+
+class Interval(NamedTuple):
+    estimate: float
+    low: float
+    high: float
+    n: int
+
+    def __format__(self, form: str) -> str:
+        estimate, low, high = (_text(value, form or ".4g") for value in self[:3])
+        return f"{estimate} [{low}, {high}]"
+
+
+def _text(value: float, form: str) -> str:
+    return (
+        format(value, form) if math.isfinite(value) else {1: "∞", -1: "-∞"}.get(np.sign(value), "-")
+    )
+
+
+def median(values: ArrayLike) -> Interval:
+    """The exact interval from order statistics. It is unbounded under six values.
+
+    Infinite values take part by their rank, so a seed that is censored at the end of its run, or
+    has diverged, is counted and not dropped.
+    """
+    ordered = np.sort(np.asarray(values, dtype=float))
+    n = len(ordered)
+    middle = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
+    outside = int(stats.binom.ppf(_TAIL, n, 0.5))
+    if outside == 0:
+        return Interval(middle, -math.inf, math.inf, n)
+    return Interval(middle, float(ordered[outside - 1]), float(ordered[n - outside]), n)
+
+
+def mean(values: ArrayLike) -> Interval:
+    """Student's t interval, for the few seeds of a network."""
+    sample = np.asarray(values, dtype=float)
+    n = len(sample)
+    with np.errstate(invalid="ignore"):
+        centre = float(sample.mean())
+    if n < 2 or not math.isfinite(centre):
+        return Interval(centre, -math.inf, math.inf, n)
+    half = float(stats.t.ppf(1 - _TAIL, n - 1) * sample.std(ddof=1) / math.sqrt(n))
+    return Interval(centre, centre - half, centre + half, n)
+
+
+def share(values: ArrayLike) -> Interval:
+    """Clopper and Pearson's interval. A unit may itself be a share, which makes it conservative."""
+    sample = np.asarray(values, dtype=float)
+    n, hits = len(sample), float(sample.sum())
+    low = float(stats.beta.ppf(_TAIL, hits, n - hits + 1)) if hits > 0 else 0.0
+    high = float(stats.beta.ppf(1 - _TAIL, hits + 1, n - hits)) if hits < n else 1.0
+    return Interval(hits / n, low, high, n)

@@ -1,0 +1,1 @@
+"""The reproduction of the paper: which runs it takes, and what they say of each claim."""
