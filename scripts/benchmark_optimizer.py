@@ -77,7 +77,8 @@ def measure(size: int, rounds: int) -> None:
         print(
             f"  {name:<15} plain {plain:6.1f} ms = {plain / ms['adam']:.2f}× Adam;  "
             f"perturbing {perturb:7.1f} ms = {perturb / ms['read']:.1f}× a read;  "
-            f"temporary {temporary / 2**20:.0f} MiB = {temporary / history.nbytes:.1%} of the history"
+            f"temporary {temporary / 2**20:.0f} MiB "
+            f"= {temporary / history.nbytes:.1%} of the history"
         )
 
 

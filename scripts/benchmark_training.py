@@ -188,9 +188,7 @@ def main() -> None:
                 contextlib.redirect_stderr(io.StringIO()),
             ):
                 seconds[key].append(case())
-    print(
-        f"µs per step and seed, by number of seeds; {args.threads} thread(s), torch {torch.__version__}"
-    )
+    print(f"µs per step and seed, by number of seeds; {args.threads} thread(s)")
     report({key: 1e6 * statistics.median(values) for key, values in seconds.items()})
 
 

@@ -254,7 +254,7 @@ def test_unsupported_gradients_are_refused_by_name(make, kind):
 
 @every
 def test_a_misspelt_group_option_is_refused_by_name(make):
-    with pytest.raises(ValueError, match="'raduis'.*'radius'"):
+    with pytest.raises(ValueError, match=r"'raduis'.*'radius'"):
         make([{"params": network().parameters(), "raduis": 1}])
 
 

@@ -56,7 +56,7 @@ class Series:
 
     def losses(self) -> pd.DataFrame:
         """Loss by logged step and seed: infinite once diverged, constant once terminated."""
-        frame = pd.concat([_read_losses(run) for run in self.runs], axis=1).sort_index().ffill()
+        frame = pd.concat([read_losses(run) for run in self.runs], axis=1).sort_index().ffill()
         return frame.loc[:, ~frame.columns.duplicated(keep="last")]
 
 
@@ -68,7 +68,7 @@ class Panel:
     series: list[Series]
 
 
-def _read_losses(run: Run) -> pd.DataFrame:
+def read_losses(run: Run) -> pd.DataFrame:
     assert run.folder is not None
     try:
         rows = pd.read_csv(run.folder.metrics, usecols=["step", "seed", "loss"])

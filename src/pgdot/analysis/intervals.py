@@ -42,6 +42,15 @@ def median(values: ArrayLike) -> Interval:
     return Interval(middle, float(ordered[outside - 1]), float(ordered[n - outside]), n)
 
 
+def median_or_range(values: ArrayLike) -> tuple[Interval, float]:
+    """As ``median``, but under six values their range. Gives the interval's confidence too."""
+    interval, sample = median(values), np.asarray(values, dtype=float)
+    confidence = min(1 - 2 * _TAIL, 1 - 2.0 ** (1 - interval.n))
+    if confidence < 1 - 2 * _TAIL:
+        interval = interval._replace(low=float(sample.min()), high=float(sample.max()))
+    return interval, confidence
+
+
 def mean(values: ArrayLike) -> Interval:
     """Student's t interval, for the few seeds of a network."""
     sample = np.asarray(values, dtype=float)

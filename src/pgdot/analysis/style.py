@@ -1,10 +1,13 @@
 """One look for every figure: each optimizer has one colour, safe for colour-blind readers."""
 
+import math
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pgdot import atomic
@@ -58,5 +61,27 @@ def grid(
 
 
 def save(figure: Figure, path: Path) -> None:
-    with atomic.replacing(path) as file:
+    with atomic.replacing(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the name as text
         figure.savefig(file, format=path.suffix[1:], dpi=110)
+
+
+def legend_below(figure: Figure, *axes: Axes) -> None:
+    """One legend for the figure, outside the panels, where it can hide no curve."""
+    entries = {
+        label: line
+        for ax in axes
+        for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    longest = max(len(line) for label in entries for line in label.splitlines())
+    columns = max(1, min(len(entries), int(figure.get_figwidth() / (0.75 + 0.07 * longest))))
+    figure.set_figheight(figure.get_figheight() + 0.25 * math.ceil(len(entries) / columns))
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        fontsize=9,
+        frameon=False,
+        handlelength=3,
+    )

@@ -108,7 +108,7 @@ def _read(train: Split, test: Split, size: int, channels: int) -> ImageSet:
     counts = [sum(map(len, split.values())) for split in (train, test)]
     check_fits(sum(counts), channels, size)
     label_of = {name: label for label, name in enumerate(train)}
-    arrays = []
+    arrays: list[np.ndarray] = []
     with tqdm(total=sum(counts), desc="Resizing", unit="image", leave=False, disable=None) as bar:
         for split, count in zip((train, test), counts, strict=True):
             images = np.empty((count, channels, size, size), np.uint8)

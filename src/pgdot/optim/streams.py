@@ -49,6 +49,6 @@ def bits(states: Sequence[int], first: int, count: int, device: torch.device) ->
 
 
 def uniform_pairs(states: Sequence[int], first: int, count: int, device: torch.device) -> Tensor:
-    """Two independent Unif(0, 1) from each of those numbers: float32 ``[len(states), count, 2]``."""
+    """Two independent Unif(0, 1) from each of those numbers: float32 ``[streams, count, 2]``."""
     z = bits(states, first, count, device).bitwise_and_(_MANTISSAS).bitwise_or_(_ONES)
     return z.view(torch.float32).sub_(1).view(len(states), count, 2)

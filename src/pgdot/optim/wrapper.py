@@ -73,7 +73,7 @@ class Perturbed(PerturbedOptimizer):
         return self._base
 
     @property
-    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+    def param_groups(self) -> list[dict[str, Any]]:
         return self._base.param_groups
 
     @param_groups.setter

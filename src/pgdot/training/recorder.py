@@ -1,5 +1,6 @@
 """Keep the run's folder up to date, and end the fit when the run is done or told to stop."""
 
+import logging
 import time
 from typing import Any
 
@@ -9,6 +10,8 @@ from pgdot.results.metrics import MetricsFile
 from pgdot.training.module import BlockModule
 from pgdot.training.plan import Plan
 from pgdot.training.signals import DeferredSignals
+
+log = logging.getLogger(__name__)
 
 
 class Recorder(Callback):
@@ -29,6 +32,8 @@ class Recorder(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._signals.install()  # over Lightning's handler, which would exit without saving
+        if self._module.steps_done:
+            log.info("Resuming %s from step %d.", self._folder.path.name, self._module.steps_done)
         self._write_summary("running")
         self._started = self._saved = time.monotonic()
 

@@ -15,6 +15,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 from pgdot.config.schema import WandB
 from pgdot.errors import brief
+from pgdot.results.logged import HISTOGRAMS, NAME_KEYS, STEP, TIE_SHARE
 from pgdot.results.metrics import Point
 from pgdot.training.module import BlockModule
 from pgdot.training.plan import Plan
@@ -22,9 +23,8 @@ from pgdot.training.plan import Plan
 log = logging.getLogger(__name__)
 
 _POINTS = 200  # a call to log takes as long as several steps
-_HISTOGRAMS = 20
+_SNAPSHOTS = 20
 _BINS = 20
-_NAMED = ("problem", "optimizer", "initialization")
 
 
 class WandBLog(Callback):
@@ -74,12 +74,11 @@ class WandBLog(Callback):
             tags=self._spec.tags,
             mode=mode,
             resume="allow" if mode == "online" else None,
-            # Flat names too: a W&B sweep over "optimizer" takes that key for itself.
-            config={**config, **{f"{group}_name": config[group]["name"] for group in _NAMED}},
+            config={**config, **{key: config[g]["name"] for g, key in NAME_KEYS.items()}},
             settings={"console": "off", "init_timeout": 30},
         )
         self._logger = WandbLogger(experiment=run)
-        run.define_metric("*", step_metric="step")
+        run.define_metric("*", step_metric=STEP)
         if mode == "online":
             log.info("W&B: %s", run.url)
 
@@ -94,11 +93,11 @@ class WandBLog(Callback):
                 if slot > self._point_slot or (is_newest and module.done):
                     self._point_slot = slot
                     self._logger.log_metrics(_scalars(point))
-            slot = module.steps_done * _HISTOGRAMS // module.total_steps
+            slot = module.steps_done * _SNAPSHOTS // module.total_steps
             if slot > self._histogram_slot or module.done:
                 self._histogram_slot = slot
                 if occupation := _occupation(module):
-                    self._logger.log_metrics({"step": module.steps_done, **occupation})
+                    self._logger.log_metrics({STEP: module.steps_done, **occupation})
 
     def close(self, succeeded: bool) -> None:
         """Finish the W&B run, so that the next job of this process gets its own."""
@@ -115,7 +114,7 @@ class WandBLog(Callback):
 
 def _scalars(point: Point) -> dict[str, float]:
     """The median of each column over the seeds that have not diverged."""
-    values: dict[str, float] = {"step": point.step}
+    values: dict[str, float] = {STEP: point.step}
     for name, column in point.columns.items():
         finite = list(filter(math.isfinite, column))
         values[name] = statistics.median(finite) if finite else math.nan
@@ -128,7 +127,7 @@ def _outcome(module: BlockModule) -> dict[str, float]:
     # A seed that never escaped counts as the run's length, a lower bound.
     escapes = [module.total_steps if step is None else step for step in tally.escape_step]
     return {
-        "step": tally.steps,
+        STEP: tally.steps,
         "final_loss": statistics.median(losses),
         "escape_step": statistics.median(escapes),
         "share_escaped": statistics.fmean(step is not None for step in tally.escape_step),
@@ -154,8 +153,8 @@ def _occupation(module: BlockModule) -> dict[str, Any]:
         return wandb.Histogram(np_histogram=(heights, np.linspace(0, top, _BINS + 1)))
 
     return {
-        "occupation/left": histogram(left, most),
-        "occupation/right": histogram(right, most),
-        "occupation/p_left": histogram(p_left, 1.0),
-        "occupation/tie_share": (ties.nansum() / total.sum().clamp_min(1)).item(),
+        HISTOGRAMS["left"]: histogram(left, most),
+        HISTOGRAMS["right"]: histogram(right, most),
+        HISTOGRAMS["p_left"]: histogram(p_left, 1.0),
+        TIE_SHARE: (ties.nansum() / total.sum().clamp_min(1)).item(),
     }

@@ -1,0 +1,2 @@
+_target_: convnet.build
+width: 8

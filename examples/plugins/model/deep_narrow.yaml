@@ -1,0 +1,3 @@
+_target_: deep_narrow.build
+depth: 16
+width: 8

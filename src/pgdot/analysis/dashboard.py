@@ -1,0 +1,50 @@
+"""The W&B dashboard, as code."""
+
+from itertools import product
+from typing import Any
+
+import wandb_workspaces.reports.v2 as wr
+import wandb_workspaces.workspaces as ws
+
+from pgdot.results.logged import HISTOGRAMS, NAME_KEYS, STEP, TIE_SHARE
+
+
+def workspace(entity: str, project: str, problem: str, initialization: str) -> ws.Workspace:
+    """One saved view. W&B filters a view as a whole, so each problem and start gets its own."""
+    by_optimizer: dict[str, Any] = {"groupby": NAME_KEYS["optimizer"], "groupby_aggfunc": "median"}
+
+    def lines(*keys: str) -> list[wr.LinePlot]:
+        return [wr.LinePlot(title=key, x=STEP, y=[key], **by_optimizer) for key in keys]
+
+    def bars(*keys: str) -> list[wr.BarPlot]:
+        return [wr.BarPlot(title=key, metrics=[key], **by_optimizer) for key in keys]
+
+    # W&B draws a line plot of one run's histograms as a heat map over time.
+    histograms = [wr.LinePlot(title=key, x=STEP, y=[key]) for key in HISTOGRAMS.values()]
+    sections: dict[str, list[Any]] = {
+        "Loss by optimizer": [*lines("loss", "grad_norm"), *bars("final_loss")],
+        "Escape": bars("escape_step", "share_escaped"),
+        "Perturbations": lines("perturbations"),
+        "Occupation": [*histograms, *lines(TIE_SHARE)],
+    }
+    chosen = {"problem": problem, "initialization": initialization}
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name=f"{problem}, {initialization}",
+        sections=[
+            ws.Section(name=n, panels=panels, is_open=True) for n, panels in sections.items()
+        ],
+        settings=ws.WorkspaceSettings(x_axis=STEP),
+        runset_settings=ws.RunsetSettings(
+            filters=[ws.Config(NAME_KEYS[group]) == name for group, name in chosen.items()]
+        ),
+    )
+
+
+def paper_settings() -> list[tuple[str, str]]:
+    synthetic = ("staircase", "airy", "linear_quadratic", "phase_retrieval")
+    return [
+        *product(("mnist", "cifar10"), ("negative_mean", "zero_mean")),
+        *product(synthetic, ["paper"]),
+    ]

@@ -1,0 +1,187 @@
+"""The paper's figures, redrawn from its captions, and those of the ablations and the walk."""
+
+import dataclasses
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pgdot.analysis import curves, style
+from pgdot.analysis.groups import Series
+from pgdot.study.claims import COUNTERPARTS, PERTURBED
+from pgdot.study.design import MAIN_WIDTH
+from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun
+
+_BLUE, _ORANGE = "#0072B2", "#D55E00"
+_WALK_LOOKS = (("#000000", ":"), ("#56B4E9", "--"), (_BLUE, "-"), ("#009E73", "-."), (_ORANGE, "-"))
+
+
+def _labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list[Series]:
+    found = []
+    for optimizer in optimizers:
+        with suppress(NotRun):
+            found.append(dataclasses.replace(evidence.one(cell, optimizer), label=NAMES[optimizer]))
+    return found
+
+
+def _losses(ax: Axes, series: list[Series], title: str, *, log: bool = False) -> None:
+    curves.set_title(ax, title)
+    if series:
+        curves.draw_losses(ax, series, log=log)
+    else:
+        ax.text(0.5, 0.5, "not run", ha="center", transform=ax.transAxes)
+
+
+def cubic(path: pd.DataFrame) -> Figure:
+    figure, ((left, right),) = style.grid(1, 2, width=5.4)
+    first = path[path.perturbed].iloc[0]
+    before, x = path[path.t < first.t], np.linspace(-1, 1, 200)
+    left.plot(x, x**3, color="#888888")
+    left.plot(before.x, before.x**3, "o", color=_BLUE, markersize=3)
+    text = f"first perturbation, t = {first.t}:\n"
+    text += f"L = {first.left:.0f}, R = {first.right:.0f}, p = {first.p_left:.3f}"
+    left.annotate(text, (first.x, 0), (-0.95, 0.5), arrowprops={"arrowstyle": "->"}, fontsize=9)
+    left.set(xlabel="x", ylabel="f(x) = x³")
+    curves.set_title(left, "Every past iterate lies to the right")
+    right.plot(path.t, path.x, color=_BLUE, label="x")
+    right.plot(
+        path.t[path.perturbed], path.x[path.perturbed], "v", color=_ORANGE, label="perturbation"
+    )
+    right.axhline(0, color="#888888", linewidth=0.8)
+    right.set(xlabel="step", ylabel="x")
+    right.legend(fontsize=9)
+    curves.set_title(right, "so the noise pushes left, past the saddle")
+    return figure
+
+
+def example1(evidence: Evidence, profile: pd.DataFrame, landscape: pd.DataFrame) -> Figure:
+    figure, axes = style.grid(2, 2, width=5.4, height=3.5)
+    axes[0, 0].plot(profile.r, profile.f, color="#333333")
+    axes[0, 0].set(xlabel="r = mean of x²", ylabel="f")
+    curves.set_title(axes[0, 0], "The profile, N = 4, L = 1")
+    axes[0, 1].remove()
+    surface = figure.add_subplot(2, 2, 2, projection="3d", xlabel="x₁", ylabel="x₂")
+    table = landscape.pivot(index="x2", columns="x1", values="f")
+    surface.plot_surface(
+        *np.meshgrid(table.columns, table.index),
+        table,
+        cmap="cividis",
+        rcount=81,
+        ccount=81,
+        rasterized=True,
+    )
+    curves.set_title(surface, "The landscape, d = 2")
+    series = _labelled(evidence, Cell("staircase"), ("gd", "agd", *PERTURBED))
+    _losses(axes[1, 0], series, "d = 4")
+    curves.draw_escapes(axes[1, 1], series)
+    curves.set_title(axes[1, 1], "Seeds that have reached f < 0.1")
+    style.legend_below(figure, axes[1, 0])
+    return figure
+
+
+def _per_instance(ax: Axes, evidence: Evidence, cell: Cell, key: str) -> None:
+    """Each instance as a point: the new algorithm against its counterpart."""
+
+    def value(series: Series) -> np.ndarray:
+        return series.values(key, missing=series.length if key == "escape_step" else np.inf)
+
+    for (new, old), marker in zip(COUNTERPARTS, "o^", strict=True):
+        with suppress(NotRun):
+            pairs = pd.DataFrame({name: evidence.units(cell, name, value) for name in (old, new)})
+            label = f"{NAMES[new]} against {NAMES[old]}"
+            ax.plot(
+                pairs[old],
+                pairs[new],
+                marker,
+                color=style.look(new)["color"],
+                alpha=0.7,
+                label=label,
+            )
+    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(ends, ends, color="#888888", linewidth=0.8)
+    name = key.replace("_", " ")
+    ax.set(
+        xlabel=f"median {name} with ball noise",
+        ylabel="with occupation noise",
+        xlim=ends,
+        ylim=ends,
+    )
+    ax.legend(fontsize=8)
+    curves.set_title(ax, "Every instance; under the line, the paper wins")
+
+
+def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:
+    figure, ((left, middle, right),) = style.grid(1, 3, width=4.2)
+    left.plot(fit.s, fit.target, ".", color="#555555", label="target")
+    for optimizer in fit.columns.intersection(["pgdot", "pagdot"]):
+        left.plot(fit.s, fit[optimizer], **style.look(optimizer))
+    left.set(xlabel="s", ylabel="y")
+    curves.set_title(left, "The median seed's fit, first instance")
+    _losses(middle, _labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
+    _per_instance(right, evidence, Cell("airy"), "final_loss")
+    style.legend_below(figure, left, middle)
+    return figure
+
+
+def example3(evidence: Evidence) -> Figure:
+    figure, axes = style.grid(2, 2, width=5.4)
+    for (left, right), name in zip(axes, ("linear_quadratic", "phase_retrieval"), strict=True):
+        series = _labelled(evidence, Cell(name), ("gd", *PERTURBED))
+        _losses(left, series, f"{NAMES[name].capitalize()}, first instance")
+        _per_instance(right, evidence, Cell(name), "escape_step")
+    style.legend_below(figure, *axes[:, 0])
+    return figure
+
+
+def networks(evidence: Evidence, starts: Sequence[str], optimizers: Sequence[str]) -> Figure:
+    cells = [cell for start in starts for cell in evidence.networks(start)]
+    columns = len(evidence.design.widths)
+    figure, axes = style.grid(
+        len(cells) // columns, columns, width=4.2 if columns > 1 else 7, height=2.8
+    )
+    for ax, cell in zip(axes.flat, cells, strict=True):
+        _losses(ax, _labelled(evidence, cell, optimizers), str(cell))
+    style.legend_below(figure, *axes.flat)
+    return figure
+
+
+def ties(evidence: Evidence, ablations: list[Series]) -> Figure:
+    """The headline, and what it rests on."""
+    figure, (axes,) = style.grid(1, 2, width=5.4, height=3.5)
+    for ax, problem in zip(axes, ("mnist", evidence.design.cifar), strict=True):
+        cell = Cell(problem, "negative_mean", MAIN_WIDTH)
+        series = _labelled(evidence, cell, ("adam", "pgd", "pagdot", "pgdot"))
+        for rule in ("split", "right"):
+            series += [
+                dataclasses.replace(one, label=f"PGDOT, ties {rule}")
+                for one in ablations
+                if (one.settings["problem.name"], one.settings.get("optimizer.ties"))
+                == (problem, rule)
+            ]
+        _losses(ax, series, str(cell))
+    style.legend_below(figure, *axes)
+    return figure
+
+
+def walks(paths: pd.DataFrame, growth: pd.DataFrame) -> Figure:
+    figure, ((left, middle, right),) = style.grid(1, 3, width=4.2)
+    for (name, rows), (colour, dashes) in zip(
+        growth.groupby("walk", sort=False), _WALK_LOOKS, strict=True
+    ):
+        path = paths[(paths.walk == name) & (paths.path == 0)]
+        left.plot(path.t, path.z, color=colour, linestyle=dashes, linewidth=1)
+        middle.loglog(rows.t, rows["range"], color=colour, linestyle=dashes, label=name)
+        right.loglog(rows.t, rows.mean_square, color=colour, linestyle=dashes)
+    t = np.array([growth.t.max() / 100, growth.t.max()])
+    right.loglog(t, 8 * t ** (4 / 3), color="#888888", linewidth=1, label="slope 4/3")
+    left.set(xlabel="t", ylabel="Z")
+    left.locator_params("x", nbins=4)
+    middle.set(xlabel="t", ylabel="mean number of sites visited")
+    right.set(xlabel="t", ylabel="E Z²")
+    for ax, title in ((left, "One sample path each"), (middle, "Range"), (right, "Spread")):
+        curves.set_title(ax, title)
+    style.legend_below(figure, middle, right)
+    return figure

@@ -1,0 +1,125 @@
+"""What the study computes besides training. It is saved as CSV, so the report needs no torch."""
+
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pgdot.analysis.page import write_csv
+from pgdot.config.schema import Settings
+from pgdot.optim import PGDOT
+from pgdot.problems.base import Problem
+from pgdot.problems.mlp import MLP
+from pgdot.problems.synthetic import Airy, Cubic, Staircase, Synthetic
+from pgdot.results.runs import Run, read_runs
+from pgdot.study import curvature, walk
+from pgdot.study.design import MAIN_WIDTH, Design
+from pgdot.training import checkpoint
+from pgdot.training.build_problem import build_problem
+
+log = logging.getLogger(__name__)
+
+_STALLED_SEEDS = 5  # of each run
+
+
+def measure(part: str, design: Design, root: Path) -> None:
+    folder = root / part
+    tables: dict[str, pd.DataFrame] = {}
+    if part == "walk" and not (folder / "exponents.csv").exists():
+        log.info("walk: simulating")
+        tables = walk.study(*((500, 10_000) if design.quick else (2000, 100_000)))
+    elif part.startswith("example") and folder.is_dir():
+        runs = [run for run in read_runs(folder) if run.complete]
+        log.info("%s: measuring the curvature where runs stall", part)
+        for run in runs:
+            _record_end_points(run)
+        if part == "example1":
+            tables = {"cubic": _cubic(), **_staircase()}
+        elif part == "example2":
+            tables = dict(_airy_fit(runs))
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+
+
+def _restore(run: Run) -> tuple[Problem, Tensor]:
+    """A run's problem and its final iterates."""
+    assert run.folder is not None
+    config = {key: value for key, value in run.config.items() if key != "fingerprints"}
+    settings = Settings.model_validate({**config, "problem": {**config["problem"], "hyper": {}}})
+    return build_problem(settings), checkpoint.load(run.folder.checkpoint)["state_dict"]["x"]
+
+
+def _record_end_points(run: Run) -> None:
+    """Dead units of every network from the trap, and curvature where a seed never escaped."""
+    assert run.folder is not None
+    path, summary = run.folder.path / "end_points.csv", run.summary
+    width = run.settings.get("problem.n_hidden")
+    if path.exists() or (
+        width and (width, summary["initialization"]) != (MAIN_WIDTH, "negative_mean")
+    ):
+        return
+    sound = [i for i, loss in enumerate(summary["final_loss"]) if loss is not None]
+    chosen = [i for i in sound if width or summary["escape_step"][i] is None][:_STALLED_SEEDS]
+    if chosen:
+        problem, x = _restore(run)
+        rows = (_end_point(problem, x[i], summary["escape_step"][i] is None) for i in chosen)
+        write_csv(pd.DataFrame(rows), path)
+
+
+def _end_point(problem: Problem, x: Tensor, stalled: bool) -> dict[str, Any]:
+    norm = lowest = dead = math.nan
+    if isinstance(problem, MLP):
+        dead = 1 - curvature.live_units(problem, x).double().mean().item()
+        if stalled:
+            norm, lowest = curvature.network_stationarity(problem, x)
+    elif isinstance(problem, Synthetic):
+        norm, lowest = curvature.stationarity(lambda point: problem.loss(point[None])[0], x)
+    return {"stalled": stalled, "grad_norm": norm, "lowest_eigenvalue": lowest, "dead_share": dead}
+
+
+def _cubic() -> pd.DataFrame:
+    """PGDOT's approach to the saddle of x³ and its way out, with the counts before each step."""
+    problem = Cubic()
+    x = problem.start(0)[None].requires_grad_()
+    optimizer = PGDOT([x], lr=0.05, radius=0.1, grad_threshold=0.01, history=None, seed=0)
+    rows: list[dict[str, float]] = []
+    while x.item() > -0.8 and len(rows) < 2000:
+        left, right, _, p_left = (count.item() for count in optimizer.activity.occupation(x))
+        rows.append({"t": len(rows), "x": x.item(), "left": left, "right": right, "p_left": p_left})
+        x.grad = problem.loss_and_grad(x.detach())[1]
+        optimizer.step()
+        rows[-1]["perturbed"] = optimizer.activity.last_step == len(rows) - 1
+    return pd.DataFrame(rows)
+
+
+def _staircase() -> dict[str, pd.DataFrame]:
+    r = torch.linspace(0, 5, 301, dtype=torch.float64)
+    points = torch.cartesian_prod(*[torch.linspace(-2.2, 2.2, 81, dtype=torch.float64)] * 2)
+    return {
+        "profile": pd.DataFrame({"r": r, "f": Staircase(dim=1).loss(r.sqrt()[:, None])}),
+        "landscape": pd.DataFrame(
+            {"x1": points[:, 0], "x2": points[:, 1], "f": Staircase(dim=2).loss(points)}
+        ),
+    }
+
+
+def _airy_fit(runs: list[Run]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The fits of the first instance's median seed."""
+    columns: dict[str, Any] = {}
+    for run in runs:
+        if run.settings["problem.instance_seed"] == 0:
+            problem, x = _restore(run)
+            assert isinstance(problem, Airy)
+            losses = [math.inf if loss is None else loss for loss in run.summary["final_loss"]]
+            fit = problem.predict(x, problem.s)[np.argsort(losses)[len(losses) // 2]]
+            columns.update(
+                {"s": problem.s, "target": problem.target, run.summary["optimizer"]: fit}
+            )
+    if columns:
+        yield "fit", pd.DataFrame(columns)

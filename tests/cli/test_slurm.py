@@ -1,0 +1,58 @@
+"""Sweeps on a real SLURM cluster. ``make test-slurm`` starts one."""
+
+import subprocess
+
+import pytest
+from compare_runs import differences
+from support.command import PLUGINS, running, spawn, wait_until
+
+pytestmark = pytest.mark.slurm
+SLURM = "launcher=slurm_cpu hydra.launcher.partition=local checkpoint_seconds=0.2"
+
+
+def slurm(*command):
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def job_logs(folder):
+    return "".join(path.read_text() for path in folder.glob(".sweeps/*/.submitit/*/*.err"))
+
+
+def test_serial_joblib_and_a_requeued_slurm_sweep_agree(cli):
+    grid = "-m optimizer=pgdot,adam problem=mnist num_seeds=2 epochs=60"
+    folder = cli.folder / "on SLURM; it's $(here)"
+    sweep = spawn(cli.folder, f"{grid} {SLURM}", f"output_dir={folder}")
+    wait_until(
+        lambda: any(
+            r.summary["steps"] and r.summary["optimizer"] == "pgdot" for r in running(folder)
+        )
+    )
+    first_task = min(slurm("squeue", "--noheader", "--array", "--format=%i").split())
+    slurm("scontrol", "requeue", first_task)
+    output = sweep.communicate(timeout=600)[0]
+    assert sweep.returncode == 0 and "2 finished" in output, output
+    assert "Restarts=1" in slurm("scontrol", "show", "job", first_task)
+    assert "Resuming mnist-pgdot" in job_logs(folder)
+    cli.train(f"{grid} output_dir=serial")
+    cli.train(f"{grid} output_dir=joblib launcher=parallel")
+    assert differences(cli.folder / "serial", folder) == []
+    assert differences(cli.folder / "serial", cli.folder / "joblib") == []
+
+
+def test_a_job_that_times_out_is_requeued_and_resumes(cli):
+    run = "problem=wells problem._target_=fixtures.slow +problem.seconds=0.05 steps=3000"
+    sweep = spawn(cli.folder, f"{run} {SLURM} hydra.launcher.timeout_min=2", PLUGINS)
+    wait_until(
+        lambda: [
+            r for r in cli.folder.glob("runs/*/summary.json") if '"interrupted"' in r.read_text()
+        ],
+        200,
+    )
+    (cli.folder / "hurry").touch()
+    output = sweep.communicate(timeout=600)[0]
+    assert sweep.returncode == 0, output
+    assert "timed-out" in job_logs(cli.folder / "runs") and "Resuming" in job_logs(
+        cli.folder / "runs"
+    )
+    cli.train(f"{run} output_dir=local", PLUGINS)
+    assert differences(cli.folder / "local", cli.folder / "runs") == []

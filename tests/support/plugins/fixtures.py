@@ -1,0 +1,71 @@
+"""Plug-ins, good and bad, as users might write them."""
+
+import time
+from pathlib import Path
+
+import torch
+from torch import nn
+
+
+def wells(x, depth=1.0):
+    return depth * (x**2 - 1).square().sum()
+
+
+def noisy(x):
+    return wells(x + 0.01 * torch.randn_like(x))
+
+
+def branching(x):
+    return wells(x) if x.sum() > -1e9 else x.sum()
+
+
+def explosive(x):
+    """Seeds that start on the right run off to infinity; the others settle."""
+    return torch.where(x > 0, -(x**4), (x + 1) ** 2).sum()
+
+
+def slow(x, seconds=0.002):
+    """Takes its time without loading the processor; the file 'hurry' lets it go on."""
+    if not Path("hurry").exists():
+        time.sleep(seconds)
+    return wells(x)
+
+
+def fragile(x):
+    if Path("break").exists() and x.abs().max() > 0.5:
+        raise RuntimeError("the objective broke")
+    return wells(x)
+
+
+def vector(x):
+    return x**2
+
+
+def number(x):
+    return x.sum().item()
+
+
+def constant(x):
+    return x.detach().sum()
+
+
+def stateful(in_shape, n_classes):
+    hidden = nn.LazyLinear(6), nn.BatchNorm1d(6), nn.Dropout(0.3), nn.Tanh()
+    return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(6, n_classes))
+
+
+def blobs(n=200):
+    labels = torch.arange(n) % 3
+    data = torch.utils.data.TensorDataset(torch.randn(n, 3) + 4 * torch.eye(3)[labels], labels)
+    return data, torch.utils.data.Subset(data, range(30))
+
+
+class Normalized(torch.optim.Optimizer):
+    """Divides by the gradient's norm, so it would mix stacked seeds."""
+
+    def __init__(self, params, lr):
+        super().__init__(params, {"lr": lr})
+
+    def step(self, closure=None):
+        for param in self.param_groups[0]["params"]:
+            param.data = param.data - self.defaults["lr"] * param.grad / param.grad.norm()

@@ -1,0 +1,2 @@
+_target_: fixtures.Normalized
+lr: 0.01
