@@ -15,3 +15,12 @@ def cli(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     return Command(tmp_path, capsys)
+
+
+@pytest.fixture(autouse=True)
+def no_real_downloads(monkeypatch):
+    """A download that a test has not pointed at its own server fails at once."""
+    import torchvision
+
+    monkeypatch.setattr(torchvision.datasets.MNIST, "mirrors", ["file:///nowhere/"])
+    monkeypatch.setattr(torchvision.datasets.CIFAR10, "url", "file:///nowhere/cifar")

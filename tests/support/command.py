@@ -52,7 +52,7 @@ class Command:
 
 
 def metrics(run):
-    return pd.read_csv(run.folder.metrics, float_precision="round_trip")
+    return pd.read_csv(run.folder.metrics, converters={"loss": float, "grad_norm": float})
 
 
 def spawn(folder, line, *more):
@@ -63,7 +63,7 @@ def spawn(folder, line, *more):
     return subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes)
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"

@@ -37,7 +37,7 @@ def workspace(entity: str, project: str, problem: str, initialization: str) -> w
         ],
         settings=ws.WorkspaceSettings(x_axis=STEP),
         runset_settings=ws.RunsetSettings(
-            filters=[ws.Config(NAME_KEYS[group]) == name for group, name in chosen.items()]
+            filters=ws.And(*(ws.Config(NAME_KEYS[g]) == name for g, name in chosen.items()))
         ),
     )
 

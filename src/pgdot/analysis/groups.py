@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pgdot.results.folder import damaged
-from pgdot.results.runs import Run, describe, differences, varying_keys
+from pgdot.results.runs import Run, describe, differences, is_about_optimizer, varying_keys
 
 
 @dataclass
@@ -97,8 +97,7 @@ def to_series(runs: Iterable[Run]) -> list[Series]:
 
 def to_panels(series: list[Series]) -> list[Panel]:
     def setting(one: Series) -> dict[str, Any]:
-        own = ("optimizer.", "fingerprints.optimizer")
-        return {key: value for key, value in one.settings.items() if not key.startswith(own)}
+        return {key: value for key, value in one.settings.items() if not is_about_optimizer(key)}
 
     groups = _split(series, setting)
     by_problem = _split(groups, lambda group: {"name": group[0]["problem.name"]})

@@ -16,6 +16,7 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -48,7 +49,7 @@ class Composer:
                     f"--config-dir: {folder} is not a folder. Give your configs' folder"
                 )
             SourcesRegistry.instance().register(TextConfigSource)
-            search_path.append("command-line", f"text://{folder}")
+            search_path.prepend("command-line", f"text://{folder}", SearchPathQuery("schema"))
             self.import_folders.insert(0, str(folder))
         GlobalHydra.instance().clear()
         self.hydra = Hydra.create_main_hydra2("pgdot", search_path)
@@ -124,7 +125,11 @@ class Composer:
         )
         if guess := guess or (None if siblings else spelling.nearest(key, known)):
             return f"{message} Did you mean {guess}?"
-        return f"{message} --cfg job lists the keys, and +{key}=… adds a new one"
+        if group == "initialization":
+            return f"{message} zero_mean and negative_mean have a mean and a variance"
+        takes_more = OmegaConf.select(config, f"{group}._target_") is not None
+        more = f", and +{key}=… passes one more argument" if takes_more else ""
+        return f"{message} --cfg job lists the keys{more}"
 
 
 def _raw(node: Any) -> list[str]:

@@ -4,15 +4,13 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 from pgdot.errors import InputError
 from pgdot.results import identity
 from pgdot.results.folder import COMPLETE, RunFolder, find_runs
-
-_HEADINGS = ("problem.name", "optimizer.name")
 
 
 @dataclass
@@ -53,13 +51,21 @@ def read_runs(root: Path) -> list[Run]:
     return [Run.read(folder) for folder in find_runs(root)]
 
 
+def is_about_optimizer(key: str) -> bool:
+    return key.startswith(("optimizer.", "fingerprints.optimizer"))
+
+
 def differences(settings: Sequence[dict[str, Any]]) -> list[str]:
-    """For each entry, the settings that tell it from others of its problem and optimizer."""
-    peers: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
-    for own in settings:
-        peers.setdefault(tuple(map(own.get, _HEADINGS)), []).append(own)
-    varying = {heading: varying_keys(group) for heading, group in peers.items()}
-    return [describe(own, varying[tuple(map(own.get, _HEADINGS))]) for own in settings]
+    """For each entry, the settings that tell it from the others on its problem."""
+
+    @cache
+    def keys(problem: str, optimizer: str) -> list[str]:
+        rivals = [own for own in settings if own.get("problem.name") == problem]
+        variants = [own for own in rivals if own.get("optimizer.name") == optimizer]
+        shared = [key for key in varying_keys(rivals) if not is_about_optimizer(key)]
+        return shared + [key for key in varying_keys(variants) if is_about_optimizer(key)]
+
+    return [describe(s, keys(s.get("problem.name"), s.get("optimizer.name"))) for s in settings]
 
 
 def varying_keys(settings: Sequence[dict[str, Any]]) -> list[str]:

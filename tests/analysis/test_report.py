@@ -1,0 +1,120 @@
+import html
+import json
+import math
+import os
+import re
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+from support.made_up import curve, write_run
+
+from pgdot.analysis import style
+from pgdot.analysis.groups import to_panels, to_series
+
+NASTY = "=<script>document.title='taken'</script> $x_{ é"
+
+
+def report(cli):
+    cli("report runs")
+    return pd.read_csv(cli.folder / "runs/report_files/results.csv")
+
+
+def test_only_seeds_are_pooled_and_none_is_dropped_or_doubled(cli):
+    root = cli.folder / "runs"
+    write_run(root, "pgd", [curve(10), curve(20), curve()], radius=1)
+    write_run(
+        root, "pgd", [curve(), curve(), curve(final=math.nan, escape_step=50)], seed=2, radius=1
+    )
+    write_run(root, "pgd", [curve(30)], radius=2)
+    write_run(root, "pgd", [curve(40)], problem={"name": "staircase", "dim": 2}, radius=1)
+    table = report(cli).sort_values("escape_step")
+    assert table[["seeds", "escaped", "diverged", "escape_step"]].values.tolist() == [
+        [1, 1, 0, 30],
+        [1, 1, 0, 40],
+        [5, 2, 1, math.inf],
+    ]
+    assert table.optimizer.tolist() == ["pgd radius=2", "pgd", "pgd radius=1"]
+    assert "&gt;100 [10, &gt;100]" in (root / "report.html").read_text()
+    assert (
+        len(list(root.glob("report_files/*.pdf")))
+        == len(list(root.glob("report_files/*.png")))
+        == 2
+    )
+
+
+def test_troubled_runs_are_listed_and_spoil_nothing(cli):
+    root = cli.folder / "runs"
+    write_run(root, "a", [curve(10)])
+    write_run(root, "b", [curve(10)], status="running")
+    write_run(root, "c", [curve(10)], status="failed")
+    write_run(root, "d", [curve(10, math.inf)], status="diverged")
+    write_run(root, "e", [curve(10)]).metrics.write_text("junk")
+    assert report(cli).optimizer.tolist() == ["a", "d"]
+    listed = pd.read_csv(root / "report_files/troubled_runs.csv").status.tolist()
+    assert listed == ["interrupted", "failed", "diverged", "unreadable"]
+
+
+def test_a_second_report_removes_only_its_own_outdated_files(cli):
+    root = cli.folder / "runs"
+    write_run(root, "a", [curve(10)])
+    gone = write_run(root, "a", [curve(10)], problem="zebra")
+    report(cli)
+    (root / "report_files/mine.png").touch()
+    shutil.rmtree(gone.path)
+    report(cli)
+    assert {path.name for path in root.glob("report_files/*.png")} == {
+        "01-staircase.png",
+        "mine.png",
+    }
+
+
+def test_an_optimizer_keeps_its_colour():
+    assert (
+        style.look("pgdot")["color"]
+        == style.look("pgdot", 3)["color"]
+        != style.look("pgd")["color"]
+    )
+    assert style.look("pgdot") != style.look("pgdot", 3)
+
+
+def test_a_terminated_seed_keeps_its_last_loss_when_pooled(cli):
+    root = cli.folder / "runs"
+    write_run(root, "a", [curve(10)])
+    short = write_run(root, "a", [curve(10, 0.25)], seed=1).metrics
+    short.write_text("".join(short.read_text().splitlines(keepends=True)[:4]))
+    (panel,) = to_panels(to_series(cli.runs()))
+    assert panel.series[0].losses().loc[100].to_dict() == {0: 0.5, 1: 0.25}
+
+
+def test_an_empty_folder_is_explained(cli):
+    assert "holds no runs" in cli("report .", expect=2).err
+
+
+PROBE = """<script>addEventListener("load", () => { document.body.dataset.probe = JSON.stringify({
+  title: document.title, scripts: document.scripts.length, text: document.body.innerText,
+  images: [...document.images].map(i => i.naturalWidth > 0 && i.src.startsWith("data:")),
+  fetched: performance.getEntriesByType("resource").length,
+  overflow: document.documentElement.scrollWidth > innerWidth }) })</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_in_a_browser_the_page_stands_alone_and_names_stay_text(cli):
+    write_run(cli.folder / "runs", NASTY, [curve(10)], problem=NASTY)
+    assert report(cli).optimizer.tolist() == [f"'{NASTY}"]
+    page = cli.folder / "elsewhere.html"
+    page.write_text((cli.folder / "runs/report.html").read_text() + PROBE)
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync dump-dom window-size=600,800"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        "chromium",
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={cli.folder}/p",
+    ]
+    command += ["--host-resolver-rules=MAP * ~NOTFOUND", page.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(html.unescape(re.search(r'data-probe="(.*?)"', dom)[1]))
+    assert seen.pop("text").count(NASTY) == 2
+    assert seen == dict(title="Runs in runs", scripts=1, images=[True], fetched=0, overflow=False)

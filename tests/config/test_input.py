@@ -1,0 +1,148 @@
+"""Config as people type it: it works as the clean form does, or the message names the fix."""
+
+import subprocess
+import sys
+
+import pytest
+from support.command import ROOT
+
+from pgdot.config.composer import Composer
+from pgdot.config.resolve import to_settings
+from pgdot.results.identity import run_name
+
+
+def settings(line, config_dir=None):
+    from pgdot.cli.train import respell
+
+    composer = Composer(config_dir)
+    config = composer.master(respell(composer, line.split(), False), False)
+    return to_settings(config, config.hydra.runtime.choices)
+
+
+@pytest.mark.parametrize(
+    ("problem", "row"),
+    [
+        ("staircase", (2000, 0.04, 200, 0.1, 10, 0.01, 0.04, 0.5)),
+        ("airy", (14000, 0.04, 200, 0.1, 50, 0.1, 0.1, 0.5)),
+        ("linear_quadratic", (3000, 1, 200, 0.01, 50, 0.01, 0.01, 0.5)),
+        ("phase_retrieval", (1200, 1, 200, 0.001, 50, 1, 0.01, 0.5)),
+        ("mnist", (200, float("inf"), 50, 0.01, 10, 0.1, 0.5, 0.9)),
+        ("cifar10", (200, float("inf"), 50, 0.01, 10, 0.1, 0.5, 0.9)),
+    ],
+)
+def test_optimizers_pick_up_table_1(problem, row):
+    found = settings(f"problem={problem} optimizer=pagdot")
+    keys = ("window", "history", "lr", "cooldown", "grad_threshold", "radius", "momentum")
+    assert (found.steps or found.epochs, *(getattr(found.optimizer, key) for key in keys)) == row
+
+
+@pytest.mark.parametrize(
+    ("typed", "clean"),
+    [
+        ("optimizer=PGDOT problem=CIFAR-10", "optimizer=pgdot problem=cifar10"),
+        (
+            "optimizer=Adam-OT initialization=Zero-Mean",
+            "optimizer=adam_ot initialization=zero_mean",
+        ),
+        ("epochs=1e2 optimizer.cooldown=1e1 optimizer.radius=1", "epochs=100 optimizer.radius=1.0"),
+        ("optimizer.history=None", "optimizer.history=null"),
+        ("problem.hyper.lr=0.5", "optimizer.lr=0.5"),
+        ("initialization=paper seed=0", "initialization=negative_mean"),
+        ("logger=none output_dir=x threads=2 block_steps=3 device=cpu", ""),
+    ],
+)
+def test_equal_runs_have_one_name(typed, clean):
+    assert run_name(settings(typed).plain()) == run_name(settings(clean).plain())
+
+
+def test_every_setting_that_matters_changes_the_name():
+    lines = ["", "seed=1", "num_seeds=2", "epochs=3", "log_every=2", "optimizer.ties=split"]
+    lines += ["problem.n_hidden=8", "initialization=negative_mean initialization.mean=-2"]
+    assert len({run_name(settings(line).plain()) for line in lines}) == len(lines)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("optimizer=pgdto", "Did you mean optimizer=pgdot?"),
+        ("-m problem=mnist,imagenet", "unknown problem 'imagenet'"),
+        ("optimizer.raduis=1", "Did you mean optimizer.radius?"),
+        ("epoch=3", "Did you mean epochs?"),
+        ("n_hidden=3", "Did you mean problem.n_hidden?"),
+        ("-m optimizer=pgd,adam optimizer.radius=1", "problem.hyper.radius"),
+        ("+colour=red", "unknown key 'colour'"),
+        ("+optimizer.betas=1", "unexpected keyword argument 'betas'"),
+        ("optimizer.radius=-1", "optimizer.radius=-1: it should be greater than or equal to 0"),
+        ("optimizer=adam optimizer.lr=-1", "Invalid learning rate"),
+        ("optimizer.ties=Left", "'left', 'right' or 'split'"),
+        ("num_seeds=0", "num_seeds=0: it should be greater than or equal to 1"),
+        ("epochs=2.5", "valid integer"),
+        ("steps=5", "set epochs instead"),
+        ("problem=staircase epochs=5", "set steps instead"),
+        ("optimizer=pgd,adam", "add -m"),
+        ("epochs", "write key=value"),
+        ("problem=image_folder", "add problem.root="),
+        ("problem=cifar10 problem.download=false", "cifar-10-python.tar.gz"),
+        ("optimizer=pgd_theory", "needs smoothness constants"),
+        ("problem=airy initialization=pytorch", "is for image problems"),
+        ("optimizer.history=null", "max_history_bytes"),
+        ("num_seeds=1e9", "GiB: lower num_seeds"),
+        ("problem.n_hidden=1e9", "problem.n_hidden"),
+        ("output_dir=taken/runs", "cannot write to output_dir"),
+        ("--config-dir nowhere", "is not a folder"),
+    ],
+)
+def test_bad_input_names_the_cause_and_the_fix(cli, line, message):
+    (cli.folder / "taken").touch()
+    assert message in cli.refusal(line)
+
+
+@pytest.mark.parametrize("name", ["~/mes données", "a=b, (c) [d] it's ${x} \\ 100%", "2024"])
+def test_paths_stay_text(cli, name, monkeypatch):
+    monkeypatch.setenv("HOME", str(cli.folder / "home"))
+    cli.train("-m problem=cubic steps=1", f"output_dir={name}")
+    assert cli.run(name.replace("~", "home")).status == "finished"
+
+
+EXPERIMENT = "# @package _global_\n# café\nepochs: 1e2\noptimizer:\n  radius: 1e-1\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_yaml_in_any_unicode_encoding(tmp_path, encoding, newline):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(EXPERIMENT, encoding, newline=newline)
+    found = settings("+experiment=mine", tmp_path)
+    assert (found.epochs, found.optimizer.radius) == (100, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (EXPERIMENT.encode("cp1252"), "mine.yaml, line 2: the encoding is unknown"),
+        (b"a: 1\n\tb: 2\n", "mine.yaml, line 2"),
+        (b"# @package _global_\ndefaults:\n  - override /optimizer: ADAM\n", "optimizer=adam?"),
+        (b"epochs: 3\n", "@package _global_"),
+    ],
+)
+def test_a_wrong_yaml_file_is_explained(cli, content, message):
+    (cli.folder / "experiment").mkdir()
+    (cli.folder / "experiment/mine.yaml").write_bytes(content)
+    assert message in cli.refusal("--config-dir . experiment=mine")
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [
+        ("--help", "examples:"),
+        ("--cfg job --resolve", "radius: 0.5"),
+        ("optimizer=pgdto", "Did you mean"),
+        ("-m optimizer.raduis=1,2", "Did you mean"),
+        ("optimizer.radius=-1", "greater than"),
+    ],
+)
+def test_questions_and_typos_answer_without_torch(line, answer, tmp_path):
+    command = [sys.executable, "-X", "importtime", ROOT / "train.py", *line.split()]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert answer in result.stdout + result.stderr
+    assert " hydra\n" in result.stderr and " torch\n" not in result.stderr
