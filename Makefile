@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint test-slurm test-wheel
 
 run: .venv/installed
-	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=100
+	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
 
 test: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal

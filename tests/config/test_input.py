@@ -1,5 +1,6 @@
 """Config as people type it: it works as the clean form does, or the message names the fix."""
 
+import io
 import subprocess
 import sys
 
@@ -104,6 +105,14 @@ def test_paths_stay_text(cli, name, monkeypatch):
     assert cli.run(name.replace("~", "home")).status == "finished"
 
 
+def test_an_ascii_terminal_gets_the_table(cli, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", terminal)
+        cli.train("problem=cubic steps=1 +problem.name=é")
+    assert b"\\xe9" in terminal.buffer.getvalue()
+
+
 EXPERIMENT = "# @package _global_\n# café\nepochs: 1e2\noptimizer:\n  radius: 1e-1\n"
 
 
@@ -116,13 +125,20 @@ def test_yaml_in_any_unicode_encoding(tmp_path, encoding, newline):
     assert (found.epochs, found.optimizer.radius) == (100, 0.1)
 
 
+@pytest.mark.parametrize("head", ["", "---\n# @package _global_\n", "# é\n# @package _global_\n"])
+def test_an_experiment_is_global_whatever_its_first_lines(tmp_path, head):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(f"{head}epochs: 3\n", "utf-8")
+    assert settings("experiment=mine", tmp_path).epochs == 3
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (EXPERIMENT.encode("cp1252"), "mine.yaml, line 2: the encoding is unknown"),
+        (b"", "mine.yaml is empty"),
         (b"a: 1\n\tb: 2\n", "mine.yaml, line 2"),
         (b"# @package _global_\ndefaults:\n  - override /optimizer: ADAM\n", "optimizer=adam?"),
-        (b"epochs: 3\n", "@package _global_"),
     ],
 )
 def test_a_wrong_yaml_file_is_explained(cli, content, message):

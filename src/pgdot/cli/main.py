@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 
 from pgdot import __version__
@@ -37,6 +38,8 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND")
     command = parser.parse_args(argv[:1] or ["--help"]).command
     show_log()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal lacks must not end it
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(importlib.import_module(f"pgdot.cli.{command}").main(argv[1:]))
     except InputError as error:

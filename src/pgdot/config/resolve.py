@@ -46,8 +46,6 @@ def _describe(error: Mapping[str, Any]) -> str:
     if len(path) > 2 and path[0] in _TAGGED:
         del path[1]  # the variant of the union
     key = ".".join(path)
-    if key in ("experiment", "launcher"):
-        return f"the {key}'s file must begin with the line '# @package _global_'"
     if error["type"] == "extra_forbidden":
         return f"unknown key {key!r}: remove it, or correct its spelling"
     if error["type"] == "missing":

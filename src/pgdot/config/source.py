@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 import yaml
@@ -47,6 +48,8 @@ class TextConfigSource(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text = read_text(path)
+        if not text.strip():
+            raise InputError(f"{path} is empty: fill it in, or choose another")
         try:
             config = OmegaConf.load(io.StringIO(text))
         except (yaml.YAMLError, OSError) as error:
@@ -54,5 +57,8 @@ class TextConfigSource(FileConfigSource):
             where = f", line {mark.line + 1}" if mark else ""
             problem = getattr(error, "problem", None) or str(error).splitlines()[0]
             raise InputError(f"{path}{where}: {problem}. Correct the YAML") from None
-        header = self._get_header_dict(text)
+        # Hydra stops looking at a comment or a "---". Presets are global unless they say otherwise.
+        declared = re.search(r"^#\s*@package\s+(\S+)", text, re.MULTILINE)
+        usual = "_global_" if config_path.startswith(("experiment/", "launcher/")) else None
+        header = {"package": declared[1] if declared else usual}
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
