@@ -62,7 +62,7 @@ def _ends(row: dict[str, Any], name: str) -> tuple[float, float, float]:
 
 def _loss(row: dict[str, Any]) -> str:
     interval = Interval(*_ends(row, "final_loss"), row["seeds"])
-    if row["diverged"] == row["seeds"]:
+    if math.isinf(interval.estimate):
         return "diverged"
     return f"{interval:.4g}" if row["seeds"] > 1 else f"{interval.estimate:.4g}"
 

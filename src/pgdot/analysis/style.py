@@ -41,7 +41,8 @@ def look(optimizer: str, variant: int = 0) -> dict[str, Any]:
     spare = _SPARE_COLOURS[code % len(_SPARE_COLOURS)], _SPARE_DASHES[code % len(_SPARE_DASHES)]
     colour, dashes = _LOOKS.get(optimizer, spare)
     marker = {"marker": _MARKERS[variant % len(_MARKERS)], "markevery": 0.12, "markersize": 4.5}
-    return {"color": colour, "linestyle": dashes, "linewidth": 1.7, **marker}
+    layer = 2 if dashes == "-" else 3  # where curves coincide, a solid one would hide the rest
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.7, "zorder": layer, **marker}
 
 
 def literal(text: str) -> str:
@@ -74,7 +75,7 @@ def legend_below(figure: Figure, *axes: Axes) -> None:
         for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     longest = max(len(line) for label in entries for line in label.splitlines())
-    columns = max(1, min(len(entries), int(figure.get_figwidth() / (0.75 + 0.07 * longest))))
+    columns = max(1, min(len(entries), int(figure.get_figwidth() / (0.7 + 0.06 * longest))))
     figure.set_figheight(figure.get_figheight() + 0.25 * math.ceil(len(entries) / columns))
     figure.legend(
         entries.values(),

@@ -65,12 +65,16 @@ def example1(evidence: Evidence, profile: pd.DataFrame, landscape: pd.DataFrame)
     axes[0, 1].remove()
     surface = figure.add_subplot(2, 2, 2, projection="3d", xlabel="x₁", ylabel="x₂")
     table = landscape.pivot(index="x2", columns="x1", values="f")
+    table = table.where(table < 1.15)  # the outer wall would hide the terraces
+    surface.view_init(elev=50)
     surface.plot_surface(
         *np.meshgrid(table.columns, table.index),
         table,
         cmap="cividis",
-        rcount=81,
-        ccount=81,
+        rcount=121,
+        ccount=121,
+        linewidth=0,
+        antialiased=False,
         rasterized=True,
     )
     curves.set_title(surface, "The landscape, d = 2")
@@ -110,7 +114,7 @@ def _per_instance(ax: Axes, evidence: Evidence, cell: Cell, key: str) -> None:
         ylim=ends,
     )
     ax.legend(fontsize=8)
-    curves.set_title(ax, "Every instance; under the line, the paper wins")
+    curves.set_title(ax, "All instances: under the line, occupation wins")
 
 
 def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:

@@ -100,7 +100,7 @@ def _cubic() -> pd.DataFrame:
 
 def _staircase() -> dict[str, pd.DataFrame]:
     r = torch.linspace(0, 5, 301, dtype=torch.float64)
-    points = torch.cartesian_prod(*[torch.linspace(-2.2, 2.2, 81, dtype=torch.float64)] * 2)
+    points = torch.cartesian_prod(*[torch.linspace(-3.1, 3.1, 121, dtype=torch.float64)] * 2)
     return {
         "profile": pd.DataFrame({"r": r, "f": Staircase(dim=1).loss(r.sqrt()[:, None])}),
         "landscape": pd.DataFrame(

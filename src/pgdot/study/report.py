@@ -78,7 +78,10 @@ def _examples(root: Path, evidence: Evidence) -> Iterator[Section]:
         caption = "An instance is a random starting point."
         yield Section("Example 2: Airy regression", "", [Picture("example2", figure, caption)])
     if ran & {"linear_quadratic", "phase_retrieval"}:
-        caption = "A seed that never escapes counts as the length of its run."
+        caption = (
+            "Where the gradient never falls to the threshold before the escape, nothing is "
+            "perturbed and the curves coincide. Never escaping counts as the length of the run."
+        )
         picture = Picture("example3", figures.example3(evidence), caption)
         yield Section("Example 3: linear-quadratic and phase retrieval", "", [picture])
     if ran & {"mnist", evidence.design.cifar}:
