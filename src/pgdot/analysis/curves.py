@@ -11,8 +11,6 @@ from matplotlib.axes import Axes
 from pgdot.analysis import style
 from pgdot.analysis.groups import Series
 
-_MOST_POINTS = 600
-
 
 def _looks(series: list[Series]) -> Iterator[tuple[Series, dict[str, Any]]]:
     seen: Counter[str] = Counter()
@@ -38,7 +36,6 @@ def draw_losses(ax: Axes, series: list[Series], *, log: bool | None = None) -> N
     unit, medians = _time_axis(ax, series), []
     for one, look in _looks(series):
         losses = one.losses()
-        losses = losses.iloc[np.unique(np.linspace(0, len(losses) - 1, _MOST_POINTS).astype(int))]
         time, ordered = losses.index.to_numpy() / unit, np.sort(losses.to_numpy(), axis=1)
         last = ordered.shape[1] - 1
         middle = ordered[:, last // 2] / 2 + ordered[:, (last + 1) // 2] / 2

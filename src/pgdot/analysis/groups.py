@@ -1,6 +1,7 @@
 """Which runs belong together. Only runs that differ in nothing but their seeds are pooled."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,8 @@ import pandas as pd
 
 from pgdot.results.folder import damaged
 from pgdot.results.runs import Run, describe, differences, is_about_optimizer, varying_keys
+
+_MOST_POINTS = 600
 
 
 @dataclass
@@ -69,12 +72,27 @@ class Panel:
 
 
 def read_losses(run: Run) -> pd.DataFrame:
+    """Evenly spaced logged steps and the last one, so that a long run takes no more memory."""
     assert run.folder is not None
+    summary = run.summary
+    interval = run.settings.get("log_every", 1) * (summary.get("steps_per_epoch") or 1)
+    stride = math.ceil(summary.get("total_steps", 1) / interval / _MOST_POINTS)
     try:
-        rows = pd.read_csv(run.folder.metrics, usecols=["step", "seed", "loss"])
+        columns = ["step", "seed", "loss"]
+        with pd.read_csv(run.folder.metrics, usecols=columns, chunksize=50_000) as chunks:
+            rows = pd.concat(
+                c[
+                    (c.step % (stride * interval) == 0)
+                    | (c.step == summary["steps"])
+                    | (stride == 1)
+                ]
+                for c in chunks
+            )
         frame = rows.pivot(index="step", columns="seed", values="loss").astype(float)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError) as error:
         raise damaged(run.folder.metrics, type(error).__name__) from error
+    if frame.empty:
+        raise damaged(run.folder.metrics, "it has no rows")
     return frame.mask((~np.isfinite(frame)).cummax(), np.inf)
 
 

@@ -31,7 +31,7 @@ def _arrays(dataset: Any) -> tuple[np.ndarray, np.ndarray]:
         items = [dataset[i] for i in range(len(dataset))]
         inputs = np.stack([_array(item) for item, _ in items])
         labels = np.array([np.asarray(label).item() for _, label in items])
-    except (TypeError, ValueError, RuntimeError) as error:
+    except Exception as error:
         raise InputError(
             f"the data set cannot be read ({brief(error)}): return a non-empty Dataset of "
             "(input, label) items with inputs of one shape, or a tuple (train, test) of two"

@@ -17,6 +17,10 @@ from pgdot.errors import InputError
 
 FORMAT_VERSION = 1
 COMPLETE = ("finished", "diverged")
+_REQUIRED = (
+    *("status", "problem", "optimizer", "initialization", "seeds"),
+    *("steps", "train_seconds", "final_loss", "escape_step"),
+)
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -106,8 +110,9 @@ class RunFolder:
         except ValueError as error:
             raise damaged(path, "it is not JSON") from error
         check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
-        if "status" not in summary:
-            raise damaged(path, "it has no status")
+        for key in _REQUIRED:
+            if key not in summary:
+                raise damaged(path, f"it has no {key}")
         return dict(summary)
 
     def is_abandoned(self) -> bool:

@@ -39,7 +39,9 @@ class Run:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        return identity.result_settings(self.config)
+        groups = [g for g in ("problem", "optimizer", "initialization") if g in self.summary]
+        names = {f"{group}.name": self.summary[group] for group in groups} if self.config else {}
+        return names | identity.result_settings(self.config)
 
     def median(self, key: str) -> float:
         """The median over seeds, where one that diverged or never escaped counts as infinite."""
