@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from support import twins
 
-from pgdot import PGD, PGDOT
+from pgdot import PAGDOT, PGD, PGDOT
 from pgdot.optim import history, layout, streams
 from pgdot.optim.occupation import left_probability
 
@@ -100,6 +100,22 @@ def test_counts_equal_a_brute_force_count(case, monkeypatch):
         column = [point[i] for point in past]
         assert (found.left[i], found.right[i]) == twins.counts(column, here, window, ties)
         assert found.ties[i] == column.count(here)
+
+
+@pytest.mark.parametrize("counts", ["exact", "moments"])
+def test_the_cut_into_pieces_changes_no_step(counts, monkeypatch):
+    def run():
+        x = torch.linspace(-1, 1, 700, dtype=torch.float64).requires_grad_()
+        optimizer = PAGDOT([x], grad_threshold=1e9, cooldown=2, counts=counts, seed=0)
+        for _ in range(10):
+            x.grad = x.detach().sin()
+            optimizer.step()
+        return x
+
+    whole = run()
+    for name in ("_PIECE", "_STRETCH"):
+        monkeypatch.setattr(layout, name, 48)
+    torch.testing.assert_close(run(), whole, rtol=0, atol=1e-14)
 
 
 def test_counts_pass_what_bfloat16_can_count():

@@ -97,7 +97,7 @@ class Activity:
         occupation.prepare(state, param, options)
         x = param.reshape(optimizer._height, -1)
         left, right, ties = x.new_zeros((3, *x.shape), dtype=working_dtype(x))
-        for piece in pieces(list(range(len(x))), x.shape[1]):
+        for piece in pieces(list(range(len(x))), x):
             at = piece.place, piece.columns
             most, _ = occupation.count(state, x, piece, {**options, "ties": "left"})
             left[at], right[at] = occupation.count(state, x, piece, {**options, "ties": "right"})

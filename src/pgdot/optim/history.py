@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.layout import Piece, sized_for, working_dtype
 from pgdot.optim.options import Options
 
 State = dict[str, Any]
@@ -41,7 +41,8 @@ def record(state: State, x: Tensor, options: Options) -> None:
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
     """L and R for a piece of ``x``, which is ``[rows, coordinates]``."""
-    if isinstance(piece.rows, list) and _stored(state, options) * piece.width >= _BLOCK // 4:
+    is_long = _stored(state, options) * piece.width >= sized_for(x, _BLOCK // 4)
+    if is_long and isinstance(piece.rows, list):
         # Long rows are read in place, one by one. Short ones are cheaper gathered.
         rows = [piece._replace(rows=slice(row, row + 1)) for row in piece.rows]
         lefts, rights = zip(*(count(state, x, row, options) for row in rows), strict=True)
@@ -52,7 +53,7 @@ def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tens
     far_left: Tensor | int = 0
     far_right: Tensor | int = 0
     total, scratch = 0, None
-    for block in _blocks(state, x.shape, max(1, _BLOCK // here.numel())):
+    for block in _blocks(state, x.shape, max(1, sized_for(x, _BLOCK) // here.numel())):
         past = piece.of(block)
         total += len(past)
         # A comparison is vectorised only when it writes the dtype that it reads.

@@ -1,12 +1,30 @@
 """Parameters seen as ``[rows, coordinates]``, and cut into pieces that fit the cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 _PIECE = 2**15  # coordinates
+_STRETCH = 2**17
+
+
+def sized_for(tensor: Tensor, size: int) -> int:
+    """A GPU wants few, large kernels, where a CPU wants what fits its cache."""
+    return size if tensor.is_cpu else 64 * size
+
+
+def stretches(*tensors: Tensor) -> Iterable[tuple[Tensor, ...]]:
+    """Matching views of equal-shaped tensors, so that several passes read memory only once."""
+    first = tensors[0]
+    if (
+        first.numel() <= 8 * _STRETCH
+        or not first.is_cpu
+        or not all(t.is_contiguous() for t in tensors)
+    ):
+        return (tensors,)
+    return zip(*(t.view(-1).split(_STRETCH) for t in tensors), strict=True)
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -34,15 +52,16 @@ class Piece(NamedTuple):
         )
 
 
-def pieces(rows: list[int], width: int) -> Iterator[Piece]:
-    """Cover the given ascending rows of a ``width``-column matrix."""
-    height = max(1, _PIECE // width)
+def pieces(rows: list[int], matrix: Tensor) -> Iterator[Piece]:
+    """Cover the given ascending rows of a matrix."""
+    width, size = matrix.shape[1], sized_for(matrix, _PIECE)
+    height = max(1, size // width)
     for top in range(0, len(rows), height):
         chosen = rows[top : top + height]
         adjacent = chosen[-1] - chosen[0] == len(chosen) - 1
         index = slice(chosen[0], chosen[-1] + 1) if adjacent else chosen
-        for left in range(0, width, _PIECE):
-            yield Piece(slice(top, top + height), index, slice(left, min(left + _PIECE, width)))
+        for left in range(0, width, size):
+            yield Piece(slice(top, top + height), index, slice(left, min(left + size, width)))
 
 
 def row_norms(tensors: list[Tensor], rows: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pgdot.optim.history import State
-from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.layout import Piece, stretches, working_dtype
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
 
 KEYS = ("mean", "variance")
@@ -18,17 +18,18 @@ def record(state: State, x: Tensor, options: Options) -> None:
         state["mean"] = x.to(working_dtype(x), memory_format=torch.contiguous_format, copy=True)
         state["variance"] = torch.zeros_like(state["mean"])
         return
-    mean, variance, length = state["mean"], state["variance"], options["history"]
+    length, window = options["history"], options["window"]
     # A plain average until the weights have the mean age of a ring of t_count iterates.
     rate = max(1 / (state["recorded"] + 1), 0 if length is None else 2 / (length + 1))
-    offset = x - mean
-    if (window := options["window"]) != math.inf:
-        # What lies beyond the window is forgotten: x drags the mean along, at most h behind.
-        near = offset.clamp(-window, window)
-        mean.add_(offset.sub_(near))
-        offset = near
-    mean.add_(offset, alpha=rate)
-    variance.addcmul_(offset, offset, value=rate).mul_(1 - rate)
+    for here, mean, variance in stretches(x, state["mean"], state["variance"]):
+        offset = here - mean
+        if window != math.inf:
+            # What lies beyond the window is forgotten: x drags the mean along, at most h behind.
+            near = offset.clamp(-window, window)
+            mean.add_(offset.sub_(near))
+            offset = near
+        mean.add_(offset, alpha=rate)
+        variance.addcmul_(offset, offset, value=rate).mul_(1 - rate)
 
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:

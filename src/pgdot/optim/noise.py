@@ -36,7 +36,7 @@ def add_occupation_noise(members: list[Member], draw: Draw) -> None:
     for param, options, state, _ in members:
         x = param.reshape(draw.height, -1)
         noise = x.new_empty((len(draw.rows), x.shape[1]), dtype=working_dtype(x))
-        for piece in pieces(draw.rows, x.shape[1]):
+        for piece in pieces(draw.rows, x):
             counts = occupation.count(state, x, piece, options)
             p = occupation.left_probability(*counts, options["alpha"])
             position = first + piece.columns.start
@@ -54,7 +54,7 @@ def add_ball_noise(members: list[Member], draw: Draw) -> None:
     for param, *_ in members:
         width = param.numel() // draw.height
         normal = param.new_empty((len(draw.rows), width), dtype=working_dtype(param))
-        for piece in pieces(list(range(len(draw.rows))), width):
+        for piece in pieces(list(range(len(draw.rows))), normal):
             out = normal[piece.place, piece.columns]
             position = first + piece.columns.start
             u = streams.uniform_pairs(draw.states[piece.place], position, piece.width, out.device)

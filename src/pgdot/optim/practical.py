@@ -7,6 +7,7 @@ import torch
 
 from pgdot.optim.base import Params, PerturbedOptimizer, Seed
 from pgdot.optim.closure import Closure
+from pgdot.optim.layout import stretches
 from pgdot.optim.noise import Member
 from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Ties
 
@@ -30,8 +31,10 @@ class Nesterov(PerturbedOptimizer):
                 continue
             velocity = state.get("momentum_buffer")
             velocity = torch.zeros_like(param) if velocity is None else velocity.to(param)
-            state["momentum_buffer"] = torch.add(grad, velocity, alpha=momentum, out=velocity)
-            param.add_(grad, alpha=-lr).add_(velocity, alpha=-lr * momentum)
+            state["momentum_buffer"] = velocity
+            for x, g, v in stretches(param, grad, velocity):
+                torch.add(g, v, alpha=momentum, out=v)
+                x.add_(g, alpha=-lr).add_(v, alpha=-lr * momentum)
 
 
 class PGDOT(GradientDescent):
