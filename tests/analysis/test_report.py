@@ -123,4 +123,6 @@ def test_in_a_browser_the_page_stands_alone_and_names_stay_text(cli):
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     seen = json.loads(html.unescape(re.search(r'data-probe="(.*?)"', dom)[1]))
     assert seen.pop("text").count(NASTY) == 2
-    assert seen == dict(title="Runs in runs", scripts=1, images=[True], fetched=0, overflow=False)
+    assert seen == dict(
+        title="pgdot report: runs", scripts=1, images=[True], fetched=0, overflow=False
+    )

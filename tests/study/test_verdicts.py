@@ -14,6 +14,7 @@ from pgdot.study.claims import judge
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
 from pgdot.study.rules import Check, verdict
+from pgdot.study.sensitivity import airy_levels
 
 HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
 
@@ -81,6 +82,15 @@ def test_networks(tmp_path, losses, stuck, same_curve):
         write(optimizer, "negative_mean", [2.0] * 3)
     assert verdict_on(tmp_path, "Example 4 b") == stuck
     assert verdict_on(tmp_path, "Example 4 f") == same_curve
+
+
+def test_another_escape_level_gives_the_escape_steps_for_it(tmp_path):
+    for instance in range(6):
+        problem = {"name": "airy", "instance_seed": instance}
+        write_run(tmp_path, "gd", [curve(80, 0.042)], problem)
+        write_run(tmp_path, "pgdot", [curve(20, 0.032)], problem)
+    frame = airy_levels(Evidence(Design(), to_series(read_runs(tmp_path))))
+    assert frame.query("check == 'PGDOT / GD'").estimate.tolist() == [0.25, 0.25, 0.2, 0.2, 1, 1]
 
 
 def test_missing_runs_never_make_a_claim_hold(tmp_path):

@@ -23,7 +23,7 @@ def _looks(series: list[Series]) -> Iterator[tuple[Series, dict[str, Any]]]:
 def _time_axis(ax: Axes, series: list[Series]) -> int:
     per_epoch = series[0].steps_per_epoch
     ax.set_xlabel("epoch" if per_epoch else "step")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.xaxis.get_major_locator().set_params(integer=True, nbins=6)  # type: ignore[call-arg]
     return per_epoch or 1
 
 

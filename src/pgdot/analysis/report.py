@@ -23,7 +23,9 @@ def write_report(root: Path) -> Path:
         f"{complete} of {len(runs)} runs are complete. Runs are pooled only where they differ in "
         f"nothing but their seeds. {outcomes.NOTE}"
     )
-    return page.write(root, f"Runs in {root.resolve().name}", lead, _sections(root, runs, panels))
+    return page.write(
+        root, f"pgdot report: {root.resolve().name}", lead, _sections(root, runs, panels)
+    )
 
 
 def usable_runs(root: Path) -> list[Run]:

@@ -80,7 +80,7 @@ class Design:
     def _experiment(self, name: str) -> list[str]:
         smaller = {
             "example1": "num_seeds=50",
-            "example2": "num_seeds=10 problem.instance_seed=range(6) steps=4000",
+            "example2": "num_seeds=10 problem.instance_seed=range(6)",
             "example3": "num_seeds=10 problem.instance_seed=range(6)",
             "example4": "num_seeds=3 epochs=18",
         }

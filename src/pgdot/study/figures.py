@@ -27,10 +27,14 @@ def _labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list
     return found
 
 
-def _losses(ax: Axes, series: list[Series], title: str, *, log: bool = False) -> None:
+def _losses(ax: Axes, series: list[Series], title: str) -> None:
     curves.set_title(ax, title)
     if series:
-        curves.draw_losses(ax, series, log=log)
+        curves.draw_losses(ax, series, log=False)
+        stuck = [one.label for one in series if np.isinf(one.values("escape_step")).all()]
+        if stuck and series[0].steps_per_epoch:  # these curves lie on top of each other
+            text = "stuck: " + "; ".join(stuck)
+            ax.text(0.97, 0.91, text, ha="right", va="top", fontsize=8.5, transform=ax.transAxes)
     else:
         ax.text(0.5, 0.5, "not run", ha="center", transform=ax.transAxes)
 
@@ -62,22 +66,14 @@ def example1(evidence: Evidence, profile: pd.DataFrame, landscape: pd.DataFrame)
     axes[0, 0].plot(profile.r, profile.f, color="#333333")
     axes[0, 0].set(xlabel="r = mean of x²", ylabel="f")
     curves.set_title(axes[0, 0], "The profile, N = 4, L = 1")
-    axes[0, 1].remove()
-    surface = figure.add_subplot(2, 2, 2, projection="3d", xlabel="x₁", ylabel="x₂")
     table = landscape.pivot(index="x2", columns="x1", values="f")
-    table = table.where(table < 1.15)  # the outer wall would hide the terraces
-    surface.view_init(elev=50)
-    surface.plot_surface(
-        *np.meshgrid(table.columns, table.index),
-        table,
-        cmap="cividis",
-        rcount=121,
-        ccount=121,
-        linewidth=0,
-        antialiased=False,
-        rasterized=True,
+    image = axes[0, 1].pcolormesh(
+        table.columns, table.index, table, cmap="cividis", vmax=1.25, rasterized=True
     )
-    curves.set_title(surface, "The landscape, d = 2")
+    figure.colorbar(image, label="f", extend="max")
+    axes[0, 1].set(xlabel="x₁", ylabel="x₂", aspect="equal")
+    axes[0, 1].grid(False)
+    curves.set_title(axes[0, 1], "The landscape, d = 2: each ring is a plateau")
     series = _labelled(evidence, Cell("staircase"), ("gd", "agd", *PERTURBED))
     _losses(axes[1, 0], series, "d = 4")
     curves.draw_escapes(axes[1, 1], series)
@@ -125,6 +121,7 @@ def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:
     left.set(xlabel="s", ylabel="y")
     curves.set_title(left, "The median seed's fit, first instance")
     _losses(middle, _labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
+    middle.set_ylim(0, 0.065)
     _per_instance(right, evidence, Cell("airy"), "final_loss")
     style.legend_below(figure, left, middle)
     return figure
@@ -160,7 +157,7 @@ def ties(evidence: Evidence, ablations: list[Series]) -> Figure:
         series = _labelled(evidence, cell, ("adam", "pgd", "pagdot", "pgdot"))
         for rule in ("split", "right"):
             series += [
-                dataclasses.replace(one, label=f"PGDOT, ties {rule}")
+                dataclasses.replace(one, label=f"PGDOT ties {rule}")
                 for one in ablations
                 if (one.settings["problem.name"], one.settings.get("optimizer.ties"))
                 == (problem, rule)

@@ -9,7 +9,7 @@ from pgdot.analysis import outcomes, page
 from pgdot.analysis.groups import Series, to_panels, to_series
 from pgdot.analysis.page import Picture, Section, Table
 from pgdot.analysis.report import outcome_frame, troubles, usable_runs
-from pgdot.study import figures, tables
+from pgdot.study import figures, sensitivity, tables
 from pgdot.study.claims import PERTURBED, judge
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
@@ -75,8 +75,15 @@ def _examples(root: Path, evidence: Evidence) -> Iterator[Section]:
         yield Section("Example 1: the staircase", "", [Picture("example1", figure, caption)])
     if "airy" in ran and (root / "example2/fit.csv").exists():
         figure = figures.example2(evidence, pd.read_csv(root / "example2/fit.csv"))
-        caption = "An instance is a random starting point."
-        yield Section("Example 2: Airy regression", "", [Picture("example2", figure, caption)])
+        caption = "An instance is a random starting point. The curves' first steps are cut off."
+        text = (
+            "The verdicts use the escape level f(0)/2 = 0.0314, which lies on a plateau. The table "
+            "repeats their checks at other levels: the share escaped, and ratios of escape steps."
+        )
+        levels = _table("airy_levels", sensitivity.airy_levels(evidence))
+        yield Section(
+            "Example 2: Airy regression", text, [Picture("example2", figure, caption)], levels
+        )
     if ran & {"linear_quadratic", "phase_retrieval"}:
         caption = (
             "Where the gradient never falls to the threshold before the escape, nothing is "

@@ -162,10 +162,17 @@ def readable_walks(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def readable_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    texts = [f"{Interval(r.estimate, r.low, r.high, r.n):.2f}" for r in frame.itertuples()]
+    table = frame.assign(text=texts).pivot(index="level", columns="check", values="text")
+    return table.loc[frame.level.unique(), frame.check.unique()].reset_index()
+
+
 #: By the name of its CSV file, how each table is shown.
 READABLE: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "checks": readable_claims,
     "ablations": outcomes.readable,
     "end_points": readable_end_points,
+    "airy_levels": readable_levels,
     "walks": readable_walks,
 }
