@@ -164,7 +164,8 @@ def test_two_processes_given_one_run(cli):
     ("send", "number"), [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGINT)]
 )
 def test_parallel_workers_save_before_they_stop(cli, send, number):
-    line = f"{SLOW} seed=0,1,2 launcher=parallel hydra.launcher.n_jobs=2 +problem.seconds=0.02"
+    # The second run's blocks are long, so it is still unsaved when the first has stopped.
+    line = f"{SLOW} +problem.seconds=0.02,0.7,0.01 launcher=parallel hydra.launcher.n_jobs=2"
     sweep = spawn(cli.folder, line, PLUGINS)
     wait_until(lambda: len(running(cli.folder / "runs")) == 2)
     send(sweep.pid, number)

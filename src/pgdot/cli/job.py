@@ -11,6 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from pgdot.cli.messages import show_log
+from pgdot.cli.workers import outlive_signals_if_worker
 from pgdot.config.composer import make_importable
 from pgdot.config.resolve import to_settings
 from pgdot.errors import InputError
@@ -39,6 +40,7 @@ class Job:
     def __call__(self, config: DictConfig) -> float:
         """The run's objective, for a sweeper to minimise. Infinite if the run did not finish."""
         show_log()
+        outlive_signals_if_worker()
         make_importable(self.import_folders)
         hydra = HydraConfig.get()
         number = OmegaConf.select(hydra, "job.num", default=0)  # type: ignore[arg-type]

@@ -1,23 +1,16 @@
-"""Run a command's jobs through Hydra, and stop them gracefully when told to."""
+"""Run a command's jobs through Hydra."""
 
 import logging
-import multiprocessing
 import os
-import signal
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from types import FrameType
 
 from pgdot.cli import preflight
+from pgdot.cli.workers import workers_save_first
 from pgdot.config import schema, spelling
 from pgdot.config.composer import Composer
 from pgdot.errors import InputError, brief
 from pgdot.results.sweep import SweepRecord
 
 log = logging.getLogger(__name__)
-
-_GRACE_SECONDS = 10
 
 
 def launch(composer: Composer, overrides: list[str], multirun: bool) -> SweepRecord:
@@ -47,7 +40,7 @@ def launch(composer: Composer, overrides: list[str], multirun: bool) -> SweepRec
     overrides = [*overrides, f"hydra.sweep.dir={folder}", f"hydra.run.dir={folder}"]
     start = composer.hydra.multirun if multirun else composer.hydra.run
     try:
-        with _workers_save_first(sweep):
+        with workers_save_first(sweep):
             start(composer.config_name, job, overrides)
     except Exception as error:  # a launcher's own trouble; the table shows which runs it cost
         if os.environ.get("HYDRA_FULL_ERROR"):
@@ -56,26 +49,3 @@ def launch(composer: Composer, overrides: list[str], multirun: bool) -> SweepRec
             raise InputError(f"the sweep could not start: {brief(error)}") from error
         log.error("the launcher stopped: %s. HYDRA_FULL_ERROR=1 shows more.", brief(error))
     return sweep
-
-
-@contextmanager
-def _workers_save_first(sweep: SweepRecord) -> Iterator[None]:
-    """joblib kills its workers as soon as this process is interrupted, so wait for them."""
-
-    def stop(number: int, frame: FrameType | None) -> None:
-        workers = multiprocessing.active_children()
-        for worker in workers:
-            worker.terminate()  # SIGTERM, on which a run saves itself
-        deadline = time.monotonic() + _GRACE_SECONDS
-        while workers and time.monotonic() < deadline:
-            if not any(run.status == "running" for run in sweep.runs()):
-                break
-            time.sleep(0.1)
-        raise KeyboardInterrupt
-
-    previous = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
