@@ -29,6 +29,7 @@ def interrupt(cli, monkeypatch, line, number=signal.SIGINT, expect=130):
 
     with monkeypatch.context() as patch:
         patch.setattr(BlockModule, "training_step", training_step)
+        patch.setattr("pgdot.training.module._BLOCK_SECONDS", 1000)  # however slow the machine
         cli.train(line, PLUGINS, expect=expect)
     return cli.runs()[0]
 
