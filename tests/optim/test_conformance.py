@@ -20,6 +20,7 @@ from support.optimizers import (
     tensors_in,
     train,
 )
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import pgdot
 
@@ -258,12 +259,54 @@ def test_a_misspelt_group_option_is_refused_by_name(make):
         make([{"params": network().parameters(), "raduis": 1}])
 
 
+@pytest.mark.parametrize("key", ["Radius", "LR", "cool_down", "grad_thresh", "weigth_decay", "tie"])
+def test_other_misspellings_are_refused(key):
+    with pytest.raises(ValueError, match=key):
+        pgdot.PGDOT([{"params": network().parameters(), key: 1}])
+
+
+@every
+def test_other_libraries_group_keys_are_carried_along(make):
+    keys = dict(weight_decay=0.0, weight_decay_mult=1.0, lr_scale=2, rho=0, c=-1, tag="head")
+    model = network()
+    optimizer = make([{"params": model.parameters(), **keys}], seed=0)
+    assert torch.equal(train(model, optimizer, 4), train(*built(make), 4))
+    assert keys.items() <= optimizer.state_dict()["param_groups"][0].items()
+
+
+@pytest.mark.parametrize("name", ["PGD", "PGDOT", "PAGD", "PAGDOT"])
+def test_weight_decay_is_that_of_torchs_sgd(name):
+    def run(kind, **options):
+        model = network()
+        groups = [
+            {"params": model[0].parameters(), "weight_decay": 0.5},
+            {"params": model[2].parameters()},
+        ]
+        return train(model, kind(groups, lr=0.05, weight_decay=0.1, **options), 9)
+
+    accelerated = dict(momentum=0.9, nesterov=True) if "A" in name else {}
+    torch.testing.assert_close(
+        run(getattr(pgdot, name), radius=0), run(torch.optim.SGD, **accelerated)
+    )
+
+
+@every
+@pytest.mark.parametrize("lr", [0.0, 0.1])
+def test_a_distributed_checkpoint_of_a_new_optimizer_takes_no_step(make, lr):
+    model, optimizer = built(make, lr=lr)
+    get_optimizer_state_dict(model, optimizer)
+    assert torch.equal(flat(model), flat(network())) and optimizer.activity.steps == 0
+    if not isinstance(optimizer, pgdot.Perturbed):  # torch's own optimizers count that step
+        assert torch.equal(train(model, optimizer, 7), train(*built(make, lr=lr), 7))
+
+
 @pytest.mark.parametrize(
     "option",
     [
         *({"lr": -1}, {"radius": -1}, {"radius": float("nan")}, {"grad_threshold": -1}),
         *({"cooldown": 1.5}, {"history": 0}, {"window": 0}, {"alpha": -1}, {"ties": "up"}),
         *({"counts": "many"}, {"momentum": 1}, {"seed": 0.5}, {"seed": []}, {"raduis": 1}),
+        {"weight_decay": -1},
     ],
     ids=str,
 )

@@ -68,6 +68,30 @@ class Allocations(TorchDispatchMode):
         return result
 
 
+class NoFloat64(TorchDispatchMode):
+    """Makes the meta device lack float64, as MPS does."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert not any(t.is_meta and t.dtype == torch.float64 for t in tensors_in(result)), func
+        return result
+
+
+@every
+def test_a_python_loss_needs_no_float64_on_the_device(make):
+    def steps(optimizer, x):
+        for _ in range(4):
+            optimizer.step(lambda: setattr(x, "grad", torch.zeros_like(x)) or 0.5)
+
+    x, y = (torch.zeros(3, device=device, requires_grad=True) for device in ("cpu", "meta"))
+    steps(source := make([x]), x)
+    with NoFloat64(), MetaReads():
+        steps(optimizer := make([y]), y)
+        optimizer.load_state_dict(source.state_dict())
+        steps(optimizer, y)
+    assert optimizer.activity.perturbations == 3
+
+
 @pytest.mark.parametrize("options", [{}, {"window": 1.0, "ties": "split"}, {"history": None}])
 def test_a_step_never_copies_the_history(options):
     x = torch.zeros(300_000, requires_grad=True)

@@ -1,5 +1,7 @@
 """A stock Lightning module takes the same steps as plain torch."""
 
+from functools import partial
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -70,3 +72,10 @@ def test_clipping_also_applies_after_a_perturbation(make):
 
         optimizer.step(closure)
     assert torch.equal(flat(fit(make, gradient_clip_val=0.05).model), flat(model))
+
+
+@pytest.mark.parametrize("how", [("norm", 0.05), ("value", 0.001)])
+def test_the_trainers_clipping_is_no_plateau(how):
+    make = partial(ALL["PGDOT"], grad_threshold=0.1)
+    trainer = fit(make, gradient_clip_algorithm=how[0], gradient_clip_val=how[1])
+    assert trainer.optimizers[0].activity.perturbations == 0

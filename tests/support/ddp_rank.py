@@ -1,15 +1,13 @@
-"""One of two data-parallel ranks, each with its own data and global seed: RANK FOLDER."""
-
-import sys
-from datetime import timedelta
+"""One of two data-parallel ranks, each with its own data and global seed."""
 
 import torch
-import torch.distributed as dist
 from support.optimizers import ALL, THEORY, network, train
+from support.ranks import be_a_rank
 
-if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), sys.argv[2]
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
+from pgdot import PGDOT
+
+
+def work(rank, folder):
     results = {}
     for name, make in ALL.items():
         model = torch.nn.parallel.DistributedDataParallel(network())
@@ -18,5 +16,14 @@ if __name__ == "__main__":
         options = {"f_threshold": 0.0} if name in THEORY else {"grad_threshold": 1.0}
         optimizer = make(model.parameters(), **options)
         results[name] = train(model, optimizer, 20, 100 * rank), optimizer.activity.perturbations
-    torch.save(results, f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
+    model = torch.nn.parallel.DistributedDataParallel(network())
+    optimizer = PGDOT(model.parameters(), grad_threshold=1.0, cooldown=0, seed=0)
+    results["clipped"] = (
+        train(model, optimizer, 20, 100 * rank, 0.05),
+        optimizer.activity.perturbations,
+    )
+    return results
+
+
+if __name__ == "__main__":
+    be_a_rank(work)

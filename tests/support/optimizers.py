@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import pgdot
+from pgdot.optim import shards
 
 ALWAYS = dict(radius=0.1, grad_threshold=1e9, cooldown=2)
 CONSTANTS = dict(ell=20.0, rho=1.0, epsilon=0.1, delta_f=10.0)
@@ -50,28 +51,30 @@ def batch(index):
 
 
 def loss_of(model, data):
-    inputs, targets = (part.to(next(model.parameters())) for part in data)
+    inputs, targets = (part.to(shards.local(next(model.parameters()))) for part in data)
     return (model(inputs) - targets).square().mean()
 
 
-def closure_for(model, optimizer, data):
+def closure_for(model, optimizer, data, max_norm=None, backward=torch.Tensor.backward):
     def closure():
         optimizer.zero_grad()
         loss = loss_of(model, data)
-        loss.backward()
+        backward(loss)
+        if max_norm:
+            nn.utils.clip_grad_norm_(model.parameters(), max_norm)
         return loss
 
     return closure
 
 
-def train(model, optimizer, steps, first=0):
+def train(model, optimizer, steps, first=0, max_norm=None):
     for index in range(first, first + steps):
-        optimizer.step(closure_for(model, optimizer, batch(index)))
+        optimizer.step(closure_for(model, optimizer, batch(index), max_norm))
     return flat(model)
 
 
 def flat(model):
-    return torch.cat([p.detach().flatten() for p in model.parameters()])
+    return torch.cat([shards.whole(p.detach()).flatten() for p in model.parameters()])
 
 
 def tensors_in(tree):

@@ -1,17 +1,28 @@
 """A read-only view of what an optimizer did."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from pgdot.optim import occupation
+from pgdot.optim import occupation, shards
+from pgdot.optim.history import State
 from pgdot.optim.layout import pieces, working_dtype
-from pgdot.optim.options import LEFT_SHARE_OF_TIES
-from pgdot.optim.trigger import NEVER
+from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
+from pgdot.optim.trigger import NEVER, Trigger
 
-if TYPE_CHECKING:
-    from pgdot.optim.base import PerturbedOptimizer
+
+class Source(Protocol):
+    """What an optimizer hands to its view."""
+
+    @property
+    def _trigger(self) -> Trigger: ...
+
+    _uses_history: bool
+
+    def _terminated_steps(self) -> tuple[int | None, ...]: ...
+
+    def _record_of(self, param: Tensor) -> tuple[Options, State]: ...
 
 
 class Occupation(NamedTuple):
@@ -43,7 +54,7 @@ class Activity:
 
     __slots__ = ("_optimizer",)
 
-    def __init__(self, optimizer: "PerturbedOptimizer") -> None:
+    def __init__(self, optimizer: Source) -> None:
         self._optimizer = optimizer
 
     @property
@@ -86,16 +97,14 @@ class Activity:
 
     @torch.no_grad()
     def occupation(self, param: Tensor) -> Occupation:
-        """The current L, R and p of one of the optimizer's parameters."""
+        """The current L, R and p of one of the optimizer's parameters, or of its shard."""
         optimizer = self._optimizer
         if not self.has_history:
             raise TypeError(f"{type(optimizer).__name__} keeps no history: use PGDOT or PAGDOT")
-        groups = [g for g in optimizer.param_groups if any(p is param for p in g["params"])]
-        if not groups:
-            raise ValueError("this tensor is not one of the optimizer's parameters")
-        options, state = optimizer._options(groups[0]), dict(optimizer.state.get(param, {}))
+        options, state = optimizer._record_of(param)
         occupation.prepare(state, param, options)
-        x = param.reshape(optimizer._height, -1)
+        param = shards.local(param)
+        x = param.reshape(len(self.perturbations_by_seed), -1)
         left, right, ties = x.new_zeros((3, *x.shape), dtype=working_dtype(x))
         for piece in pieces(list(range(len(x))), x):
             at = piece.place, piece.columns

@@ -1,8 +1,5 @@
 """The meta algorithm (Algorithms 1 and 2): perturb when stuck, then take the base step."""
 
-import copy
-import dataclasses
-import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,12 +7,14 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from pgdot.optim import moments, occupation, ranks, resolution, streams
+from pgdot.optim import callers, occupation, ranks, stored, streams
 from pgdot.optim.activity import Activity
-from pgdot.optim.closure import Closure, call, call_and_watch
-from pgdot.optim.history import HistoryLimitError
-from pgdot.optim.layout import row_norms, working_dtype
-from pgdot.optim.noise import Draw, Member, add_ball_noise, add_occupation_noise
+from pgdot.optim.closure import Closure, Evaluation, call, call_and_watch
+from pgdot.optim.gauge import Gauge
+from pgdot.optim.history import HistoryLimitError, State
+from pgdot.optim.layout import row_norms
+from pgdot.optim.members import Member, check_stacked, collect, gradients
+from pgdot.optim.noise import Draw, add_ball_noise, add_occupation_noise
 from pgdot.optim.options import MAX_HISTORY_BYTES, Options, check_names, check_values
 from pgdot.optim.trigger import Trigger
 
@@ -30,7 +29,13 @@ class PerturbedOptimizer(Optimizer):
     row has its own gradient norm, cooldown and random stream; an ordinary model is one row.
     A closure of stacked seeds may have a method ``reevaluate(rows)``, which must overwrite the
     gradient of just those rows. It is then called in place of a second full evaluation.
+
+    All that changes from step to step is in ``state`` and ``param_groups``, where other tools look
+    for it. The counters and random streams are in the first group.
     """
+
+    _counters_key = "perturbation"
+    _latest_counters: Any = None
 
     def __init__(
         self,
@@ -41,16 +46,15 @@ class PerturbedOptimizer(Optimizer):
         max_history_bytes: int = MAX_HISTORY_BYTES,
     ) -> None:
         check_values({**self._options(defaults), "max_history_bytes": max_history_bytes})
-        seeds = _seeds(seed)
+        seeds = streams.seeds_from(seed)
         self._stacked = isinstance(seed, Sequence)
         self._height = len(seeds)
         self._uses_history = "counts" in self._options(defaults)
         self._reevaluate = reevaluate
         self._max_history_bytes = max_history_bytes
-        self._streams = [streams.start(s) for s in seeds]
         self._ranks_may_differ = seed is None
-        self._trigger = Trigger([0] * self._height)
-        self._next_resolution_check: float = 0
+        self._gauge = Gauge()
+        self._first_counters = Trigger(0, (0,) * len(seeds), (), tuple(map(streams.start, seeds)))
         super().__init__(params, defaults)
 
     @property
@@ -58,7 +62,26 @@ class PerturbedOptimizer(Optimizer):
         """A read-only view: the perturbations so far, and the current L, R and p."""
         return Activity(self)
 
-    @torch.no_grad()
+    @property
+    def _trigger(self) -> Trigger:
+        held = self._held_counters()
+        return Trigger(held["step"], held["perturbations"], held["t_noise"], held["streams"])
+
+    @_trigger.setter
+    def _trigger(self, trigger: Trigger) -> None:
+        self.param_groups[0][self._counters_key] = self._latest_counters = vars(trigger)
+
+    def _held_counters(self) -> dict[str, Any]:
+        """A group that was put in from elsewhere has none, and gets the latest."""
+        return self.param_groups[0].setdefault(self._counters_key, self._latest_counters)
+
+    @property
+    def _own_state(self) -> dict[Tensor, State]:
+        return self.state
+
+    # Inductor miscompiles the wrapping int64 arithmetic of the random streams, and the counters
+    # would make it compile again at every step.
+    @torch._disable_dynamo
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the closure's loss from before any perturbation.
 
@@ -67,23 +90,38 @@ class PerturbedOptimizer(Optimizer):
         gradient at hand.
         """
         groups = self._groups()
+        if not self._own_state and self._is_mock_step(groups, closure):
+            return None
+        return self._evaluate_and_descend(groups, closure)
+
+    @torch.no_grad()
+    def _evaluate_and_descend(self, groups: list[Options], closure: Closure | None) -> Any:
         armed = self._trigger.armed(groups)
-        loss, repeatable = self._evaluate(closure, watch=armed and self._reevaluate)
+        first = self._evaluate(closure, watch=armed)
         members = self._members(groups)
-        if self._uses_history:
-            self._prepare_histories(members)
-        rows = self._perturb(members, groups) if armed and members else []
-        current = self._evaluate_again(closure, rows) if closure and rows and repeatable else loss
-        if self._uses_history:
-            for param, options, state, _ in members:
-                occupation.record(state, param, options)
-        self._descend(members, closure, current)
-        self._trigger.step += 1
-        return loss
+        loss = self._perturb_and_record(members, groups if armed else [], closure, first)
+        self._descend(members, closure, loss)
+        self._count_step()
+        return first.loss
 
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
         """The base step, from the point x_t at which the closure gave ``loss``."""
         raise NotImplementedError
+
+    def _create_state(self, members: list[Member]) -> None:
+        """Give the base step's state the keys and shapes that it will have. The lr is 0."""
+        self._descend(members, None, None)
+
+    @torch.no_grad()
+    def _is_mock_step(self, groups: list[Options], closure: Closure | None) -> bool:
+        """Before a first step: if it is only meant to make the state exist, do just that."""
+        callers.refuse_partial_view(type(self).__name__, self._all_params())
+        if closure is not None or not callers.is_checkpointing():
+            return False
+        members = self._members(groups)
+        self._prepare_histories(members)
+        self._create_state(members)
+        return True
 
     def _groups(self) -> list[Options]:
         return [self._options(group) for group in self.param_groups]
@@ -91,44 +129,67 @@ class PerturbedOptimizer(Optimizer):
     def _options(self, group: dict[str, Any]) -> Options:
         return group
 
+    def _all_params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
     def _terminated_steps(self) -> tuple[int | None, ...]:
         return (None,) * self._height
 
-    def _evaluate(self, closure: Closure | None, watch: bool) -> tuple[Any, bool]:
+    def _record_of(self, param: Tensor) -> tuple[Options, State]:
+        """A parameter's options, and a shallow copy of its state."""
+        for options in map(self._options, self.param_groups):
+            if any(p is param for p in options["params"]):
+                return options, dict(self._own_state.get(param, {}))
+        raise ValueError("this tensor is not one of the optimizer's parameters")
+
+    def _count_step(self) -> None:
+        held = self._held_counters()
+        self._latest_counters = {**held, "step": held["step"] + 1}
+        self.param_groups[0][self._counters_key] = self._latest_counters
+
+    def _evaluate(self, closure: Closure | None, watch: bool) -> Evaluation:
         if closure is None:
-            return None, False
+            return Evaluation()
         if not watch or hasattr(closure, "reevaluate"):
-            return call(closure), watch
-        return call_and_watch(closure, [p for g in self.param_groups for p in g["params"]])
+            return Evaluation(call(closure), repeatable=watch, unseen=False)
+        return call_and_watch(closure, self._all_params())
 
     def _evaluate_again(self, closure: Closure, rows: list[int]) -> Any:
         if hasattr(closure, "reevaluate"):
             return closure.reevaluate(rows)
-        self.zero_grad(set_to_none=False)
+        Optimizer.zero_grad(self, set_to_none=False)
         return call(closure)
 
     def _members(self, groups: list[Options]) -> list[Member]:
-        members = []
-        for index, options in enumerate(groups):
-            for param in options["params"]:
-                grad = param.grad
-                if grad is None or not param.requires_grad or not param.numel():
-                    continue
-                if grad.layout != torch.strided or grad.is_complex():
-                    kind = "complex" if grad.is_complex() else "sparse"
-                    raise RuntimeError(
-                        f"{type(self).__name__} does not support {kind} gradients: "
-                        "give that parameter to another optimizer"
-                    )
-                members.append(Member(param, options, self.state[param], index))
-        return members
+        return collect(groups, self._own_state, type(self).__name__)
+
+    def _perturb_and_record(
+        self,
+        members: list[Member],
+        armed: list[Options],
+        closure: Closure | None,
+        first: Evaluation,
+        norms: Tensor | None = None,
+    ) -> Any:
+        """All of a step but the descent. Gives the loss at the point where it leaves x.
+
+        ``armed`` holds the groups if any is past its cooldown. ``norms`` stands in for ‖g‖.
+        """
+        self._prepare_histories(members)
+        rows = self._perturb(members, armed, first, norms) if armed and members else []
+        again = rows and first.repeatable and self._reevaluate
+        loss = self._evaluate_again(closure, rows) if closure and again else first.loss
+        if self._uses_history:
+            for param, options, state, _ in members:
+                occupation.record(state, param, options)
+        return loss
 
     def _prepare_histories(self, members: list[Member]) -> None:
         needed = 0
-        for param, options, state, _ in members:
+        for param, options, state, _ in members if self._uses_history else ():
             occupation.prepare(state, param, options)
             if options["history"] is None and options["counts"] == "exact":
-                needed += (state["recorded"] + 1) * param.nbytes
+                needed += (state["recorded"] + 1) * param.numel() * param.element_size()
         if needed > self._max_history_bytes:
             raise HistoryLimitError(
                 f"at step {self._trigger.step} the full history would pass max_history_bytes = "
@@ -137,88 +198,69 @@ class PerturbedOptimizer(Optimizer):
             )
 
     def _gradient_norms(self, members: list[Member]) -> Tensor:
-        return row_norms([m.param.grad for m in members if m.param.grad is not None], self._height)
+        return row_norms(gradients(members), self._height)
 
-    def _perturb(self, members: list[Member], groups: list[Options]) -> list[int]:
+    def _perturb(
+        self, members: list[Member], groups: list[Options], first: Evaluation, norms: Tensor | None
+    ) -> list[int]:
         """Perturb the rows that are stuck, and return them."""
+        trigger = self._trigger
         if self._ranks_may_differ:
-            self._streams = ranks.first_ranks(self._streams, members[0].param.device)
-            self._ranks_may_differ = False
+            trigger.streams = ranks.first_ranks(trigger.streams, members[0].param.device)
+            self._trigger, self._ranks_may_differ = trigger, False
         d = sum(member.param.numel() for member in members) // self._height
-        norms = self._read_norms(members, d)
-        stuck: dict[tuple[int, ...], list[Member]] = {}
-        for index in dict.fromkeys(member.group for member in members):
-            if fired := self._trigger.fire(index, groups[index], norms):
-                stuck.setdefault(tuple(fired), []).extend(m for m in members if m.group == index)
+        norms = self._gradient_norms(members) if norms is None else norms
+        sizes = self._gauge.read(norms, first.raw_norm, members, d, trigger.step)
+        stuck = {
+            index: rows
+            for index in dict.fromkeys(member.group for member in members)
+            if (rows := trigger.stuck(index, groups[index], sizes))
+        }
         if not stuck:
             return []
-        for rows, chosen in stuck.items():
-            self._add_noise(
-                chosen, Draw(list(rows), [self._streams[r] for r in rows], self._height, d)
-            )
+        if first.unseen:
+            self._gauge.warn_if_clipped(members, sizes)
+        states = list(trigger.streams)
+        for rows in dict.fromkeys(stuck.values()):
+            chosen = [member for member in members if stuck.get(member.group) == rows]
+            self._add_noise(chosen, Draw(list(rows), [states[r] for r in rows], self._height, d))
             for row in rows:
-                self._streams[row] = streams.advance(self._streams[row], d + 1)
-        perturbed = sorted(set().union(*stuck))
-        for row in perturbed:
-            self._trigger.perturbations[row] += 1
-        return perturbed
+                states[row] = streams.advance(states[row], d + 1)
+        self._trigger = trigger.fired(stuck, states)
+        return sorted(set().union(*stuck.values()))
 
     def _add_noise(self, members: list[Member], draw: Draw) -> None:
         (add_occupation_noise if self._uses_history else add_ball_noise)(members, draw)
 
-    def _read_norms(self, members: list[Member], d: int) -> list[float]:
-        """The step's one host read. Now and then the check of the dtype's resolution shares it."""
-        norms = self._gradient_norms(members)
-        if self._trigger.step < self._next_resolution_check:
-            return norms.tolist()
-        sizes = [size.to(norms) for size in resolution.magnitudes(members, self._height)]
-        values = torch.cat([norms, *sizes]).tolist()
-        warned = resolution.warn_if_lost(members, values[self._height :], d)
-        self._next_resolution_check = (
-            torch.inf if warned else self._trigger.step + resolution.RECHECK_STEPS
-        )
-        return values[: self._height]
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, with options of its own. It starts with an empty history."""
-        check_names(param_group, self.defaults, only_near_misses=False)
-        check_values({**self.defaults, **param_group})
+        check_names(param_group, self.defaults)
+        check_values({key: param_group.get(key, value) for key, value in self.defaults.items()})
         super().add_param_group(param_group)
         self._join(self.param_groups[-1])
 
     def _join(self, group: dict[str, Any]) -> None:
-        self._trigger.add_group()
-        for param in group["params"]:
-            if self._stacked and param.shape[:1] != (self._height,):
-                raise ValueError(
-                    f"with {self._height} seeds, dimension 0 of every parameter must be "
-                    f"{self._height}, but one has shape {tuple(param.shape)}: "
-                    "stack the seeds' parameters, or pass one int as seed"
-                )
+        callers.refuse_partial_view(type(self).__name__, group["params"])
+        # Until there is a group to hold the counters, they wait in an attribute.
+        self._trigger = (vars(self).pop("_first_counters", None) or self._trigger).with_new_group()
+        if self._stacked:
+            check_stacked(group["params"], self._height)
 
     def state_dict(self) -> dict[str, Any]:
-        """torch's state dict, plus the counters and random streams under ``"perturbation"``."""
-        own = {"streams": list(self._streams), "trigger": dataclasses.asdict(self._trigger)}
-        return {**super().state_dict(), "perturbation": own}
+        """torch's state dict. The key ``"perturbation"`` repeats the first group's counters."""
+        self._held_counters()
+        return stored.for_saving(super().state_dict(), self._counters_key)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue exactly where ``state_dict`` was taken. It is copied, never shared."""
-        own = state_dict.get("perturbation")
-        if own is None or len(own["streams"]) != self._height:
+        saved = stored.for_loading(state_dict, self._counters_key)
+        if stored.seed_count(saved, self._counters_key) != self._height:
             raise ValueError(
                 f"this is not the state of a {type(self).__name__} with {self._height} seed(s): "
                 "load it into an optimizer built like the one that saved it"
             )
-        saved = copy.deepcopy(state_dict)
         super().load_state_dict(saved)
-        self._streams = saved["perturbation"]["streams"]
-        self._trigger = Trigger(**saved["perturbation"]["trigger"])
-        # torch has cast every tensor to its parameter's dtype, which may be too narrow.
-        for group, saved_group in zip(self.param_groups, saved["param_groups"], strict=True):
-            for param, index in zip(group["params"], saved_group["params"], strict=True):
-                for key, value in saved["state"].get(index, {}).items():
-                    if key in moments.KEYS:
-                        self.state[param][key] = value.to(param.device, working_dtype(param))
+        stored.finish_loading(self._own_state, self._all_params(), saved)
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only defaults, state and param_groups. Hooks and patches stay behind.
@@ -227,16 +269,10 @@ class PerturbedOptimizer(Optimizer):
             for name, value in vars(self).items()
             if name.startswith("_") and not name.startswith("_optimizer_") and not callable(value)
         }
-        return {**super().__getstate__(), **own}
+        return {**super().__getstate__(), **own, "state": self._own_state}
 
-
-def _seeds(seed: Seed) -> list[int]:
-    if seed is None:
-        return [int(torch.randint(2**62, (), device="cpu"))]
-    try:
-        seeds = [operator.index(s) for s in (seed if isinstance(seed, Sequence) else [seed])]
-    except TypeError:
-        seeds = []
-    if not seeds:
-        raise ValueError(f"seed must be an int, a non-empty list of ints or None, got {seed!r}")
-    return seeds
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_streams" in state:
+            stored.upgrade_pickled(vars(self), self._counters_key)
+            self._gauge = Gauge()

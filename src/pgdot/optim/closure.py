@@ -1,12 +1,25 @@
-"""Call a closure, and learn whether a second call would give the whole gradient again."""
+"""Call a closure, and watch what it does to the gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pgdot.optim.layout import row_norms
+
 Closure = Callable[[], Any]
+
+
+class Evaluation(NamedTuple):
+    loss: Any = None
+    #: Whether a second call would give the whole gradient again. It would not if the closure added
+    #: to an older gradient (accumulation), or computed none (Lightning's manual optimization).
+    repeatable: bool = False
+    #: ‖g‖ as ``backward`` left it, before any clipping; None if no ``backward`` was seen.
+    raw_norm: Tensor | None = None
+    #: Whether the gradient may have been clipped out of our sight.
+    unseen: bool = True
 
 
 def call(closure: Closure) -> Any:
@@ -14,33 +27,45 @@ def call(closure: Closure) -> Any:
         return closure()
 
 
-def call_and_watch(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
-    """The closure's result, and whether the gradient now at hand is the closure's alone.
-
-    It is not when the closure added to an older gradient (gradient accumulation), or computed
-    none (Lightning's manual optimization passes an empty closure).
-    """
-    old = [(p, p.grad, p.grad._version) for p in params if p.requires_grad and p.grad is not None]
-    if not old:
-        return call(closure), True
+def call_and_watch(closure: Closure, params: list[Tensor]) -> Evaluation:
+    params = [p for p in params if p.requires_grad]
+    old = [(p, p.grad, p.grad._version) for p in params if p.grad is not None]
+    at_backward: list[list[tuple[Tensor, Tensor]]] = []
+    raw_norm, queued = None, False
 
     def untouched() -> list[tuple[Tensor, Tensor]]:
         return [
             (p, grad) for p, grad, version in old if p.grad is grad and grad._version == version
         ]
 
-    at_backward: list[list[tuple[Tensor, Tensor]]] = []
-
     def look(_: Tensor) -> None:
         if not at_backward:
             at_backward.append(untouched())
 
-    handles = [p.register_hook(look) for p in params if p.requires_grad]
+    def measure() -> None:
+        nonlocal raw_norm, queued
+        grads = [p.grad.detach() for p in params if p.grad is not None]
+        if grads and all(g.layout == torch.strided and not g.is_complex() for g in grads):
+            raw_norm = row_norms(grads, 1)
+        queued = False
+
+    def measure_at_the_end(_: Tensor) -> None:
+        nonlocal queued
+        if not queued:
+            queued = True
+            # Queued twice over, to come after the callbacks in which DDP and FSDP2 average.
+            queue = torch.autograd.Variable._execution_engine.queue_callback
+            queue(lambda: queue(measure))
+
+    handles = [p.register_hook(look) for p in params] if old else []
+    handles += [
+        p.register_post_accumulate_grad_hook(measure_at_the_end) for p in params if p.is_leaf
+    ]
     try:
         loss = call(closure)
     finally:
         for handle in handles:
             handle.remove()
-    computed = len(untouched()) < len(old)
+    computed = not old or len(untouched()) < len(old)
     accumulated = bool(at_backward) and any(p.grad is grad for p, grad in at_backward[0])
-    return loss, computed and not accumulated
+    return Evaluation(loss, computed and not accumulated, raw_norm, raw_norm is None)

@@ -1,8 +1,8 @@
 """Past iterates, and the exact occupation counts L and R of Section 4.
 
-A parameter's state holds ``recorded``, the number of iterates so far, and ``history``, a list of
-``[slots, *param.shape]`` buffers: one ring of ``t_count`` slots, or for the full history a
-growing list, so that nothing is ever copied.
+A parameter's state holds ``recorded``, the number of iterates so far, and ``history``: a ring
+``[t_count, *param.shape]``, or for the full history a growing tuple of such buffers, so that
+nothing is ever copied.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgdot.optim import shards
 from pgdot.optim.layout import Piece, sized_for, working_dtype
 from pgdot.optim.options import Options
 
@@ -25,18 +26,54 @@ class HistoryLimitError(RuntimeError):
     """One more iterate would take the full history past ``max_history_bytes``."""
 
 
+def buffers(state: State) -> tuple[Tensor, ...]:
+    stored = state["history"]
+    return (stored,) if isinstance(stored, Tensor) else stored
+
+
+def _slots_like(x: Tensor, slots: int) -> Tensor:
+    """A view with a buffer's shape, and sharded as a buffer for ``x`` must be."""
+    return x.detach().unsqueeze(0).expand(slots, *x.shape)
+
+
+def _new_buffer(x: Tensor, slots: int) -> Tensor:
+    return torch.zeros_like(_slots_like(x, slots), memory_format=torch.contiguous_format)
+
+
+def start(state: State, x: Tensor, options: Options) -> None:
+    """Begin an empty history."""
+    length = options["history"]
+    state["history"] = () if length is None else _new_buffer(x, int(length))
+
+
+def fits(state: State, x: Tensor) -> bool:
+    return all(buffer.shape[1:] == x.shape for buffer in buffers(state)[:1])
+
+
+def follow(state: State, x: Tensor) -> None:
+    """Bring the history to the device, dtype and shards of ``x``."""
+    old = buffers(state)
+    if old and (
+        (old[0].device, old[0].dtype, shards.is_sharded(old[0]))
+        != (x.device, x.dtype, shards.is_sharded(x))
+    ):
+        new = tuple(shards.split_like(b, _slots_like(x, len(b))).to(x.dtype) for b in old)
+        state["history"] = new[0] if isinstance(state["history"], Tensor) else new
+
+
 def record(state: State, x: Tensor, options: Options) -> None:
     """Store ``x`` as the newest iterate."""
-    length, recorded = options["history"], state["recorded"]
-    buffers = state.setdefault("history", [])
-    if length is None:
-        slots = len(buffers[0]) if buffers else max(1, min(1024, _GROWTH_BYTES // x.nbytes))
+    stored, recorded = state["history"], state["recorded"]
+    if options["history"] is None:
+        size = x.numel() * x.element_size()
+        slots = len(stored[0]) if stored else max(1, min(1024, _GROWTH_BYTES // size))
         which, slot = divmod(recorded, slots)
+        if which == len(stored):
+            state["history"] = stored = (*stored, _new_buffer(x, slots))
+        buffer = stored[which]
     else:
-        slots, which, slot = int(length), 0, recorded % int(length)
-    if which == len(buffers):
-        buffers.append(x.new_zeros((slots, *x.shape)))
-    buffers[which][slot].copy_(x)
+        buffer, slot = stored, recorded % stored.shape[0]
+    shards.local(buffer)[slot].copy_(shards.local(x))
 
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
@@ -82,8 +119,8 @@ def _stored(state: State, options: Options) -> int:
 def _blocks(state: State, shape: torch.Size, slots: int) -> Iterator[Tensor]:
     """The filled slots as views ``[at most slots, rows, coordinates]``."""
     remaining = state["recorded"]
-    for buffer in state.get("history", ()):
-        filled = buffer.view(-1, *shape)[:remaining]
+    for buffer in buffers(state):
+        filled = shards.local(buffer).view(-1, *shape)[:remaining]
         remaining -= len(filled)
         for first in range(0, len(filled), slots):
             yield filled[first : first + slots]

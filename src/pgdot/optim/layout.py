@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
+
+from pgdot.optim import shards
 
 _PIECE = 2**15  # coordinates
 _STRETCH = 2**17
@@ -17,6 +20,8 @@ def sized_for(tensor: Tensor, size: int) -> int:
 
 def stretches(*tensors: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Matching views of equal-shaped tensors, so that several passes read memory only once."""
+    if shards.is_sharded(tensors[0]):
+        tensors = tuple(map(shards.local, tensors))
     first = tensors[0]
     if (
         first.numel() <= 8 * _STRETCH
@@ -55,7 +60,7 @@ class Piece(NamedTuple):
 def pieces(rows: list[int], matrix: Tensor) -> Iterator[Piece]:
     """Cover the given ascending rows of a matrix."""
     width, size = matrix.shape[1], sized_for(matrix, _PIECE)
-    height = max(1, size // width)
+    height = max(1, size // max(1, width))  # a rank's shard may be empty
     for top in range(0, len(rows), height):
         chosen = rows[top : top + height]
         adjacent = chosen[-1] - chosen[0] == len(chosen) - 1
@@ -65,16 +70,22 @@ def pieces(rows: list[int], matrix: Tensor) -> Iterator[Piece]:
 
 
 def row_norms(tensors: list[Tensor], rows: int) -> Tensor:
-    """The Euclidean norm of each row, over all the tensors together."""
-    norms = [
-        torch.linalg.vector_norm(t, dtype=working_dtype(t)).unsqueeze(0)
-        if rows == 1
-        else torch.linalg.vector_norm(t.reshape(rows, -1), dim=1, dtype=working_dtype(t))
-        for t in tensors
-    ]
+    """The Euclidean norm of each row, over all the tensors together, and all their shards."""
+    norms: list[Tensor] = []
+    sharded: dict[object, list[Tensor]] = {}  # one message between ranks for each arrangement
+    for t in tensors:
+        if rows > 1:
+            norms.append(vector_norm(t.reshape(rows, -1), dim=1, dtype=working_dtype(t)))
+        elif shards.is_sharded(t):
+            sharded.setdefault(shards.arrangement(t), []).append(t)
+        else:
+            norms.append(vector_norm(t, dtype=working_dtype(t)).unsqueeze(0))
+    for alike in sharded.values():
+        squares = row_norms(list(map(shards.local, alike)), 1).square()
+        norms.append(shards.combined(squares, alike[0]).sqrt())
     if len(norms) == 1:
         return norms[0]
-    return torch.linalg.vector_norm(torch.stack([n.to(norms[0].device) for n in norms]), dim=0)
+    return vector_norm(torch.stack([n.to(norms[0].device) for n in norms]), dim=0)
 
 
 def per_row(values: Tensor, like: Tensor) -> Tensor:

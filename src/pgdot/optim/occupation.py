@@ -5,23 +5,23 @@ from torch import Tensor
 
 from pgdot.optim import history, moments
 from pgdot.optim.history import State
-from pgdot.optim.layout import Piece, working_dtype
+from pgdot.optim.layout import Piece
 from pgdot.optim.options import Options
+
+KEYS = ("kind", "recorded", "history", *moments.KEYS)
 
 
 def prepare(state: State, x: Tensor, options: Options) -> None:
     """Make a parameter's record fit its options, and lie where the parameter does."""
-    kind = (options["counts"] == "exact", options["history"])
-    if state.get("kind") != kind:  # new, or its options changed: the record starts again
-        for key in ("history", *moments.KEYS):
-            state.pop(key, None)
-        state.update(kind=kind, recorded=0)
-    elif "history" in state:
-        first = state["history"][0]
-        if first.device != x.device or first.dtype != x.dtype:
-            state["history"] = [buffer.to(x) for buffer in state["history"]]
-    elif "mean" in state:
-        state.update({key: state[key].to(x.device, working_dtype(x)) for key in moments.KEYS})
+    kind = {"exact": options["counts"] == "exact", "length": options["history"] or 0}
+    rule = history if kind["exact"] else moments
+    if state.get("kind") == kind and rule.fits(state, x):
+        rule.follow(state, x)
+        return
+    for key in KEYS:  # it is new, or its options or its shape changed: the record starts again
+        state.pop(key, None)
+    state.update(kind=kind, recorded=0)
+    rule.start(state, x, options)
 
 
 def record(state: State, x: Tensor, options: Options) -> None:

@@ -15,12 +15,6 @@ Counts = Literal["exact", "moments"]
 MAX_HISTORY_BYTES = 2**30
 LEFT_SHARE_OF_TIES = {"left": 1.0, "right": 0.0, "split": 0.5}
 
-# Keys that torch, its schedulers and Lightning's monitors put in a group.
-_FOREIGN_KEYS = frozenset(
-    {"params", "param_names", "name", "initial_lr", "swa_lr"}
-    | {"max_lr", "min_lr", "base_momentum", "max_momentum"}
-)
-
 _Rule = tuple[Callable[[Any], bool], str]
 
 
@@ -38,6 +32,7 @@ _LENGTH = _whole(1, "a whole number >= 1, or None for all iterates")
 _RULES: dict[str, _Rule] = {
     "lr": _NON_NEGATIVE,
     "momentum": _number(lambda v: 0 <= v < 1, "a number in [0, 1)"),
+    "weight_decay": _NON_NEGATIVE,
     "radius": _NON_NEGATIVE,
     "grad_threshold": _number(lambda v: v >= 0, "a number >= 0"),
     "cooldown": _whole(0, "a whole number >= 0"),
@@ -58,14 +53,13 @@ def check_values(options: Options) -> None:
             raise ValueError(f"{name} must be {wanted}, got {options[name]!r}")
 
 
-def check_names(group: Options, known: Collection[str], *, only_near_misses: bool) -> None:
-    """Refuse a key of a group that would otherwise be ignored in silence."""
-    for key in group.keys() - known - _FOREIGN_KEYS:
-        near = difflib.get_close_matches(str(key), known, n=1, cutoff=0.8)
-        if near:
-            raise ValueError(f"unknown option {key!r} in a parameter group: write {near[0]!r}")
-        if not only_near_misses:
-            raise ValueError(
-                f"unknown option {key!r} in a parameter group: "
-                f"the options are {', '.join(known)}, and 'name' for a label"
-            )
+def check_names(group: Options, ours: Collection[str], others: Collection[str] = ()) -> None:
+    """Refuse a misspelling of one of our options. Other libraries' keys are carried along."""
+    for key in group.keys() - ours - set(others):
+        if str(key).endswith("perturbation"):  # the counters
+            continue
+        word = str(key).lower().replace("-", "_")
+        for near in difflib.get_close_matches(word, ours, n=1, cutoff=0.8):
+            # An option with a word added, such as weight_decay_mult, is someone's own key.
+            if not set(near.split("_")) < set(word.split("_")) - {""}:
+                raise ValueError(f"unknown option {key!r} in a parameter group: write {near!r}")

@@ -4,12 +4,19 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pgdot.optim.base import Params, PerturbedOptimizer, Seed
 from pgdot.optim.closure import Closure
 from pgdot.optim.layout import stretches
-from pgdot.optim.noise import Member
-from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Ties
+from pgdot.optim.members import Member
+from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Options, Ties
+
+
+def _decayed(param: Tensor, options: Options) -> Tensor | None:
+    """The gradient, with weight decay as ``torch.optim.SGD`` adds it."""
+    decay = options.get("weight_decay")  # groups that were saved by version 0.1 have none
+    return param.grad.add(param, alpha=decay) if decay and param.grad is not None else param.grad
 
 
 class GradientDescent(PerturbedOptimizer):
@@ -17,16 +24,20 @@ class GradientDescent(PerturbedOptimizer):
 
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
         for param, options, _, _ in members:
-            if param.grad is not None:
-                param.add_(param.grad, alpha=-options["lr"])
+            if (grad := _decayed(param, options)) is not None:
+                param.add_(grad, alpha=-options["lr"])
 
 
 class Nesterov(PerturbedOptimizer):
     """The base step of ``torch.optim.SGD(nesterov=True)``. Noise does not enter the velocity."""
 
+    def _create_state(self, members: list[Member]) -> None:
+        for param, _, state, _ in members:
+            state["momentum_buffer"] = torch.zeros_like(param)
+
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
         for param, options, state, _ in members:
-            grad, lr, momentum = param.grad, options["lr"], options["momentum"]
+            grad, lr, momentum = _decayed(param, options), options["lr"], options["momentum"]
             if grad is None:
                 continue
             velocity = state.get("momentum_buffer")
@@ -55,6 +66,8 @@ class PGDOT(GradientDescent):
     Args:
         params: Parameters or groups. A group may set any option from ``lr`` to ``counts``.
         lr: The step size η.
+        weight_decay: Adds this multiple of x to the gradient of the step, as in
+            ``torch.optim.SGD``. The trigger reads the gradient without it.
         radius: r, the most that one perturbation moves the iterate. 0 switches noise off.
         grad_threshold: g_thres.
         cooldown: t_thres.
@@ -87,6 +100,7 @@ class PGDOT(GradientDescent):
         params: Params,
         lr: float = 0.01,
         *,
+        weight_decay: float = 0.0,
         radius: float = 0.5,
         grad_threshold: float = 0.1,
         cooldown: int = 10,
@@ -99,7 +113,8 @@ class PGDOT(GradientDescent):
         reevaluate: bool = True,
         max_history_bytes: int = MAX_HISTORY_BYTES,
     ) -> None:
-        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        base = dict(lr=lr, weight_decay=weight_decay)
+        base.update(radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
         noise = dict(history=history, window=window, alpha=alpha, ties=ties, counts=counts)
         super().__init__(params, {**base, **noise}, seed, reevaluate, max_history_bytes)
 
@@ -135,6 +150,7 @@ class PAGDOT(Nesterov):
         lr: float = 0.01,
         *,
         momentum: float = 0.9,
+        weight_decay: float = 0.0,
         radius: float = 0.5,
         grad_threshold: float = 0.1,
         cooldown: int = 10,
@@ -147,7 +163,8 @@ class PAGDOT(Nesterov):
         reevaluate: bool = True,
         max_history_bytes: int = MAX_HISTORY_BYTES,
     ) -> None:
-        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        base = dict(lr=lr, weight_decay=weight_decay)
+        base.update(radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
         noise = dict(history=history, window=window, alpha=alpha, ties=ties, counts=counts)
         defaults = {**base, "momentum": momentum, **noise}
         super().__init__(params, defaults, seed, reevaluate, max_history_bytes)
@@ -178,13 +195,15 @@ class PGD(GradientDescent):
         params: Params,
         lr: float = 0.01,
         *,
+        weight_decay: float = 0.0,
         radius: float = 0.5,
         grad_threshold: float = 0.1,
         cooldown: int = 10,
         seed: Seed = None,
         reevaluate: bool = True,
     ) -> None:
-        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        base = dict(lr=lr, weight_decay=weight_decay)
+        base.update(radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
         super().__init__(params, base, seed, reevaluate)
 
 
@@ -211,11 +230,13 @@ class PAGD(Nesterov):
         lr: float = 0.01,
         *,
         momentum: float = 0.9,
+        weight_decay: float = 0.0,
         radius: float = 0.5,
         grad_threshold: float = 0.1,
         cooldown: int = 10,
         seed: Seed = None,
         reevaluate: bool = True,
     ) -> None:
-        base = dict(lr=lr, radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
+        base = dict(lr=lr, weight_decay=weight_decay)
+        base.update(radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
         super().__init__(params, {**base, "momentum": momentum}, seed, reevaluate)

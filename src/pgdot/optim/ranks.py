@@ -9,13 +9,13 @@ def _several() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def first_ranks(states: list[int], device: torch.device) -> list[int]:
+def first_ranks(states: tuple[int, ...], device: torch.device) -> tuple[int, ...]:
     """Rank 0's stream states."""
     if not _several():
         return states
     shared = torch.tensor(states, device=device)
     dist.broadcast(shared, src=0)
-    return shared.tolist()
+    return tuple(shared.tolist())
 
 
 def mean(loss: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pgdot.optim.layout import row_norms
-from pgdot.optim.noise import Member
+from pgdot.optim.members import Member
 
 RECHECK_STEPS = 100
 

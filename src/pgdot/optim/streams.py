@@ -6,6 +6,7 @@ is a plain list and the numbers are the same on every device and for any split i
 """
 
 import hashlib
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -25,6 +26,19 @@ _GAMMA = _signed(0x9E3779B97F4A7C15)
 _ROUNDS = ((30, _signed(0xBF58476D1CE4E5B9)), (27, _signed(0x94D049BB133111EB)), (31, None))
 
 
+def seeds_from(seed: int | Sequence[int] | None) -> list[int]:
+    """One seed per row. ``None`` draws one from torch's global generator."""
+    if seed is None:
+        return [int(torch.randint(2**62, (), device="cpu"))]
+    try:
+        seeds = [operator.index(s) for s in (seed if isinstance(seed, Sequence) else [seed])]
+    except TypeError:
+        seeds = []
+    if not seeds:
+        raise ValueError(f"seed must be an int, a non-empty list of ints or None, got {seed!r}")
+    return seeds
+
+
 def start(seed: int) -> int:
     """The first state of a seed's stream. Hashing keeps the streams of nearby seeds apart."""
     digest = hashlib.blake2b(str(seed).encode(), digest_size=8).digest()
@@ -36,9 +50,15 @@ def advance(state: int, count: int) -> int:
     return _signed(state + count * _GAMMA)
 
 
-def bits(states: Sequence[int], first: int, count: int, device: torch.device) -> Tensor:
-    """Numbers ``first … first + count - 1`` of each stream, as int64 ``[len(states), count]``."""
-    positions = torch.arange(first + 1, first + count + 1, device=device)
+def bits(states: Sequence[int], first: int, which: int | Tensor, device: torch.device) -> Tensor:
+    """Numbers ``first + i`` of each stream, as int64 ``[len(states), n]``.
+
+    ``which`` holds the i, or is their count n if they are 0 … n - 1.
+    """
+    if isinstance(which, Tensor):
+        positions = which + (first + 1)
+    else:
+        positions = torch.arange(first + 1, first + which + 1, device=device)
     z = torch.tensor(states, device=device).unsqueeze(1).add(positions, alpha=_GAMMA)
     for shift, multiplier in _ROUNDS:
         # torch shifts signed integers, so the copies of the sign bit are masked off.
@@ -48,7 +68,9 @@ def bits(states: Sequence[int], first: int, count: int, device: torch.device) ->
     return z
 
 
-def uniform_pairs(states: Sequence[int], first: int, count: int, device: torch.device) -> Tensor:
-    """Two independent Unif(0, 1) from each of those numbers: float32 ``[streams, count, 2]``."""
-    z = bits(states, first, count, device).bitwise_and_(_MANTISSAS).bitwise_or_(_ONES)
-    return z.view(torch.float32).sub_(1).view(len(states), count, 2)
+def uniform_pairs(
+    states: Sequence[int], first: int, which: int | Tensor, device: torch.device
+) -> Tensor:
+    """Two independent Unif(0, 1) from each of those numbers: float32 ``[streams, n, 2]``."""
+    z = bits(states, first, which, device).bitwise_and_(_MANTISSAS).bitwise_or_(_ONES)
+    return z.view(torch.float32).sub_(1).view(len(states), -1, 2)

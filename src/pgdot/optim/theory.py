@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from pgdot.optim import ranks
+from pgdot.optim import ranks, shards
 from pgdot.optim.base import Params, PerturbedOptimizer, Seed
-from pgdot.optim.closure import Closure
+from pgdot.optim.closure import Closure, Evaluation
+from pgdot.optim.layout import working_dtype
 from pgdot.optim.options import MAX_HISTORY_BYTES, Ties, check_values
 
 
@@ -53,24 +54,30 @@ class TheoryForm(PerturbedOptimizer):
         """The algorithm's constants, by the names that they have in ``param_groups``."""
         raise NotImplementedError
 
-    def _evaluate(self, closure: Closure | None, watch: bool) -> tuple[Any, bool]:
-        loss, repeatable = super()._evaluate(closure, watch)
-        if loss is None or (watch and not repeatable):
+    def _evaluate(self, closure: Closure | None, watch: bool) -> Evaluation:
+        first = super()._evaluate(closure, watch)
+        if first.loss is None or (watch and not first.repeatable):
             raise RuntimeError(
                 f"{type(self).__name__} compares values of f, so step() needs a closure that "
                 "clears the gradient, computes all of it and returns the loss. Without one, or "
                 "with gradient accumulation, use the practical form"
             )
-        return loss, repeatable
+        return first
 
     def _value(self, loss: Any) -> Tensor:
         """A closure's result as one value of f per row, the same on every rank."""
-        device = self.param_groups[0]["params"][0].device
-        dtype = None if isinstance(loss, Tensor) else torch.float64
-        value = torch.as_tensor(loss, dtype=dtype, device=device).detach()
+        value = self._on_device(loss)
         if value.numel() != self._height:
             raise RuntimeError(f"the closure must return {self._height} loss(es), one per seed")
         return ranks.mean(value.reshape(self._height).clone())
+
+    def _on_device(self, value: Any) -> Tensor:
+        """Python's numbers become float64, but not on a device that may lack it, such as MPS."""
+        param = self.param_groups[0]["params"][0]
+        widest = torch.float64 if param.device.type in ("cpu", "cuda") else working_dtype(param)
+        keep = isinstance(value, Tensor) and value.dtype != torch.float64
+        value = torch.as_tensor(shards.whole(value), dtype=None if keep else widest)
+        return value.detach().to(param.device)
 
 
 def _listed(params: Any) -> Any:

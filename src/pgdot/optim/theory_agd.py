@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pgdot.optim import shards
 from pgdot.optim.closure import Closure
 from pgdot.optim.layout import per_row, row_norms
-from pgdot.optim.noise import Member
+from pgdot.optim.members import Member
 from pgdot.optim.theory import TheoryForm
 
 
@@ -37,25 +38,32 @@ class _AcceleratedDescent(TheoryForm):
             "cooldown": math.ceil(chi * c * math.sqrt(kappa)),
         }
 
+    def _create_state(self, members: list[Member]) -> None:
+        for param, _, state, _ in members:
+            state["velocity"] = torch.zeros_like(param)
+
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
         assert closure is not None
         if not members:
             return
         height, constants = self._height, members[0].options
-        x = [m.param.clone() for m in members]
-        v = [m.state.get("velocity", torch.zeros_like(m.param)).to(m.param) for m in members]
-        f_x, speed = self._value(loss), row_norms(v, height)
+        self._create_state([m for m in members if "velocity" not in m.state])
+        x = [shards.local(m.param).clone() for m in members]
+        v = [shards.local(m.state["velocity"]).to(xi) for m, xi in zip(members, x, strict=True)]
+        f_x, speed = self._value(loss), self._norms(members, v)
 
         exploited = self._exploit(members, closure, x, v, speed)
 
         y = [xi + (1 - m.options["theta"]) * vi for m, xi, vi in zip(members, x, v, strict=True)]
         f_y = self._value_at(members, closure, y)
         g = [torch.zeros_like(m.param) if m.param.grad is None else m.param.grad for m in members]
+        g = list(map(shards.local, g))
         back = [xi - yi for xi, yi in zip(x, y, strict=True)]
         slope = sum(
-            (gi * bi).reshape(height, -1).sum(1).to(f_y) for gi, bi in zip(g, back, strict=True)
+            shards.combined((gi * bi).reshape(height, -1).sum(1), m.param).to(f_y)
+            for m, gi, bi in zip(members, g, back, strict=True)
         )
-        distance = row_norms(back, height)
+        distance = self._norms(members, back)
         too_concave = f_x <= f_y + slope - constants["gamma"] / 2 * distance**2
         # With x = y (v = 0) the test holds with equality, and NCE would divide by zero.
         use_nce = too_concave & (distance > 0)
@@ -63,10 +71,14 @@ class _AcceleratedDescent(TheoryForm):
         for (param, options, state, _), xi, yi, gi, ni in zip(
             members, x, y, g, exploited, strict=True
         ):
-            mask = per_row(use_nce, param)
+            mask = per_row(use_nce, xi)
             stepped = yi.add(gi, alpha=-options["lr"])
-            state["velocity"] = (stepped - xi).masked_fill_(mask, 0)
-            param.copy_(torch.where(mask, ni, stepped))
+            state["velocity"] = shards.holding((stepped - xi).masked_fill_(mask, 0), param)
+            shards.local(param).copy_(torch.where(mask, ni, stepped))
+
+    def _norms(self, members: list[Member], parts: list[Tensor]) -> Tensor:
+        tensors = [shards.holding(part, m.param) for m, part in zip(members, parts, strict=True)]
+        return row_norms(tensors, self._height)
 
     def _exploit(
         self,
@@ -87,7 +99,7 @@ class _AcceleratedDescent(TheoryForm):
 
     def _value_at(self, members: list[Member], closure: Closure, point: list[Tensor]) -> Tensor:
         for member, value in zip(members, point, strict=True):
-            member.param.copy_(value)
+            shards.local(member.param).copy_(value)
         return self._value(self._evaluate_again(closure, list(range(self._height))))
 
 

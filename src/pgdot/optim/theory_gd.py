@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgdot.optim.closure import Closure
+from pgdot.optim import shards
+from pgdot.optim.closure import Closure, Evaluation
 from pgdot.optim.layout import per_row
-from pgdot.optim.noise import Draw, Member
+from pgdot.optim.members import Member
+from pgdot.optim.noise import Draw
 from pgdot.optim.theory import TheoryForm
+from pgdot.optim.trigger import NEVER
 
 
 class _TerminatingDescent(TheoryForm):
@@ -19,8 +22,6 @@ class _TerminatingDescent(TheoryForm):
     """
 
     _f_now: Tensor | None = None  # f(x_t) before any perturbation
-    _f_anchor: Tensor | None = None  # f(x̃) per row
-    _stopped_at: Tensor | None = None  # per row; -1 while it runs
 
     @staticmethod
     def derive(
@@ -36,63 +37,72 @@ class _TerminatingDescent(TheoryForm):
             "cooldown": math.ceil(chi * ell / (c**2 * math.sqrt(rho * epsilon))),
         }
 
-    def _evaluate(self, closure: Closure | None, watch: bool) -> tuple[Any, bool]:
-        loss, repeatable = super()._evaluate(closure, watch)
-        self._f_now = f = self._value(loss)
-        if self._f_anchor is None or self._stopped_at is None:
-            self._f_anchor, self._stopped_at = f, torch.full_like(f, -1, dtype=torch.int64)
-        self._f_anchor, self._stopped_at = self._f_anchor.to(f), self._stopped_at.to(f.device)
-        return loss, repeatable
+    @property
+    def _test(self) -> dict[str, Tensor]:
+        """Per row: ``f_anchor``, which is f(x̃), and ``stopped_at``, which is -1 while it runs."""
+        return self.param_groups[0].get("termination", {})
+
+    def _update_test(self, **values: Tensor) -> None:
+        self.param_groups[0]["termination"] = {**self._test, **values}
+
+    def _begin_test(self, f: Tensor) -> None:
+        self._update_test(f_anchor=f, stopped_at=torch.full_like(f, -1, dtype=torch.int64))
+
+    def _create_state(self, members: list[Member]) -> None:
+        self._begin_test(self._on_device([0.0] * self._height))
+        for param, _, state, _ in members:
+            state["anchor"] = param.clone()
+
+    def _evaluate(self, closure: Closure | None, watch: bool) -> Evaluation:
+        first = super()._evaluate(closure, watch)
+        self._f_now = f = self._value(first.loss)
+        if not (test := self._test):
+            self._begin_test(f)
+        else:
+            self._update_test(
+                f_anchor=test["f_anchor"].to(f), stopped_at=test["stopped_at"].to(f.device)
+            )
+        return first
 
     def _gradient_norms(self, members: list[Member]) -> Tensor:
-        assert self._stopped_at is not None
         norms = super()._gradient_norms(members)
-        return norms.masked_fill(self._stopped_at.to(norms.device) >= 0, math.nan)
+        return norms.masked_fill(self._test["stopped_at"].to(norms.device) >= 0, math.nan)
 
     def _add_noise(self, members: list[Member], draw: Draw) -> None:
-        assert self._f_now is not None and self._f_anchor is not None
+        assert self._f_now is not None
         chosen = set(draw.rows)
         mask = torch.tensor([r in chosen for r in range(draw.height)], device=self._f_now.device)
-        self._f_anchor = torch.where(mask, self._f_now, self._f_anchor)
+        self._update_test(f_anchor=torch.where(mask, self._f_now, self._test["f_anchor"]))
         for param, _, state, _ in members:
-            anchor = state.get("anchor", param).to(param)
-            state["anchor"] = torch.where(per_row(mask, param), param, anchor)
+            x = shards.local(param)
+            anchor = shards.local(state.get("anchor", param)).to(x)
+            state["anchor"] = shards.holding(torch.where(per_row(mask, x), x, anchor), param)
         super()._add_noise(members, draw)
 
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
-        assert self._f_now is not None and self._f_anchor is not None
-        assert self._stopped_at is not None
-        t, group = self._trigger.step, members[0].group if members else 0
-        options = self.param_groups[group]
-        due = [t - t_noise == options["cooldown"] for t_noise in self._trigger.t_noise[group]]
+        assert self._f_now is not None
+        trigger, group = self._trigger, members[0].group if members else 0
+        t, options = trigger.step, self.param_groups[group]
+        due = [t - t_noise == options["cooldown"] for t_noise in trigger.t_noise[group]]
         if any(due):
-            no_progress = self._f_now - self._f_anchor > -options["f_threshold"]
+            no_progress = self._f_now - self._test["f_anchor"] > -options["f_threshold"]
             stop = no_progress & torch.tensor(due, device=no_progress.device)
-            self._stopped_at = self._stopped_at.masked_fill(stop, t)
-        stopped = self._stopped_at >= 0
-        for param, own, state, _ in members:
-            assert param.grad is not None
-            moved = param.add(param.grad, alpha=-own["lr"])
-            anchor = state.get("anchor", param).to(param)
-            param.copy_(torch.where(per_row(stopped, param), anchor, moved))
+            self._update_test(stopped_at=self._test["stopped_at"].masked_fill(stop, t))
+        stopped = self._test["stopped_at"] >= 0
+        for param, own, state, index in members:
+            if "anchor" not in state or max(trigger.t_noise[index]) == NEVER:
+                state["anchor"] = param.clone()  # with no perturbation to undo, it would stay here
+            x, grad, anchor = map(shards.local, (param, param.grad, state["anchor"]))
+            x.copy_(torch.where(per_row(stopped, x), anchor.to(x), x.add(grad, alpha=-own["lr"])))
 
     def _terminated_steps(self) -> tuple[int | None, ...]:
-        if self._stopped_at is None:
+        if not self._test:
             return super()._terminated_steps()
-        return tuple(None if t < 0 else t for t in self._stopped_at.tolist())
-
-    def state_dict(self) -> dict[str, Any]:
-        state = super().state_dict()
-        state["perturbation"].update(f_anchor=self._f_anchor, stopped_at=self._stopped_at)
-        return state
+        return tuple(None if t < 0 else t for t in self._test["stopped_at"].tolist())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        device = self.param_groups[0]["params"][0].device
-        saved = (state_dict["perturbation"].get(key) for key in ("f_anchor", "stopped_at"))
-        self._f_anchor, self._stopped_at = (
-            t if t is None else t.to(device, copy=True) for t in saved
-        )
+        self._update_test(**{name: self._on_device(value) for name, value in self._test.items()})
 
 
 class PGDOTTheory(_TerminatingDescent):

@@ -2,23 +2,31 @@
 
 import copy
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from torch.optim import Optimizer
+import torch
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer
 
+from pgdot.optim import joint_state
 from pgdot.optim.base import PerturbedOptimizer, Seed
-from pgdot.optim.closure import Closure
-from pgdot.optim.noise import Member
+from pgdot.optim.closure import Closure, Evaluation, call
+from pgdot.optim.history import State
+from pgdot.optim.members import Member
+from pgdot.optim.noise import Draw
 from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Options, Ties, check_names, check_values
 
 
 class Perturbed(PerturbedOptimizer):
     """:class:`PGDOT`'s perturbation of x_t, followed by a step of ``base_optimizer``.
 
-    The two share their ``param_groups``, so a scheduler works on either. A group may set the
-    perturbation's options; where the base has an option of the same name, as RMSprop has
-    ``alpha``, ours is called ``perturbation_alpha`` there. Save and load through this object:
-    its ``state_dict`` includes the base's.
+    While no noise is added, it equals its base bit for bit. The two share their ``param_groups``,
+    so a scheduler works on either; ``state`` reaches both, and the base's other public methods,
+    such as ``train`` and ``eval``, are this object's too. A group may set the perturbation's
+    options; where the base has an option of the same name, as RMSprop has ``alpha``, ours is
+    called ``perturbation_alpha`` there. Save and load through this object.
 
     Memory: that of :class:`PGDOT`, plus the base's own.
 
@@ -37,6 +45,8 @@ class Perturbed(PerturbedOptimizer):
         >>> round(abs(x.item()), 1)
         1.0
     """
+
+    _base_evaluates_first = False  # as last seen; it saves measuring a gradient that is stale
 
     def __init__(
         self,
@@ -62,9 +72,11 @@ class Perturbed(PerturbedOptimizer):
         own: dict[str, Any] = dict(radius=radius, grad_threshold=grad_threshold, cooldown=cooldown)
         own.update(history=history, window=window, alpha=alpha, ties=ties, counts=counts)
         self._base = base_optimizer
-        taken = base_optimizer.defaults
+        if isinstance(base_optimizer, PerturbedOptimizer):
+            self._counters_key = f"outer_{base_optimizer._counters_key}"
+        taken = _option_names(base_optimizer)
         self._keys = {name: f"perturbation_{name}" if name in taken else name for name in own}
-        defaults = {**taken, **{self._keys[name]: value for name, value in own.items()}}
+        defaults = base_optimizer.defaults | {self._keys[name]: own[name] for name in own}
         super().__init__(base_optimizer.param_groups, defaults, seed, reevaluate, max_history_bytes)
 
     @property
@@ -81,6 +93,35 @@ class Perturbed(PerturbedOptimizer):
         if groups:  # Optimizer.__init__ starts from an empty list
             self._base.param_groups = groups
 
+    @property
+    def _own_state(self) -> dict[Tensor, State]:
+        if "state" not in vars(self):  # Lightning's proxies then ask the real optimizer
+            raise AttributeError("_own_state")
+        return vars(self)["state"]  # where torch's loading and unpickling put it
+
+    @property
+    def state(self) -> Any:
+        """The base's state, with our records under keys that start with ``perturbation_``."""
+        return joint_state.JointState(self._base.state, self._own_state, f"{self._counters_key}_")
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        if not hasattr(self, "_own_state"):  # Optimizer.__init__ must not clear the base's
+            vars(self)["state"] = state
+            return
+        entries = {k: dict(v) if isinstance(v, Mapping) else v for k, v in state.items()}
+        self.state.clear()
+        self.state.update(entries)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(self._base, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._base, name)
+
+    def zero_grad(self, set_to_none: bool | None = None) -> None:
+        """The base's ``zero_grad``, with its own default."""
+        self._base.zero_grad(**{} if set_to_none is None else {"set_to_none": set_to_none})
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to this optimizer and to its base."""
         self._check(param_group)
@@ -89,12 +130,13 @@ class Perturbed(PerturbedOptimizer):
         self._join_new_groups()
 
     def _check(self, group: dict[str, Any]) -> None:
-        # The base may read keys that we cannot know of, so only misspellings are refused.
-        check_names(group, self.defaults, only_near_misses=True)
+        check_names(group, self._keys.values(), _option_names(self._base))
         check_values(self._options({**self.defaults, **group}))
 
     def _join_new_groups(self) -> None:
-        for group in self.param_groups[len(self._trigger.t_noise) :]:
+        # The base may bear the counters of a wrapper that it had before.
+        joined = 0 if "_first_counters" in vars(self) else len(self._trigger.t_noise)
+        for group in self.param_groups[joined:]:
             self._check(group)
             for key in self._keys.values():
                 group.setdefault(key, self.defaults[key])
@@ -105,31 +147,114 @@ class Perturbed(PerturbedOptimizer):
         return super()._groups()
 
     def _options(self, group: dict[str, Any]) -> Options:
-        options = {name: group.get(key) for name, key in self._keys.items()}
+        keys = self._keys.items()  # loading a state into the base leaves groups without them
+        options = {name: group[key] if key in group else self.defaults[key] for name, key in keys}
         return {**options, "params": group.get("params")}
 
+    @torch._disable_dynamo
+    def step(self, closure: Closure | None = None, **options: Any) -> Any:
+        """Take the base's step, with ``options``, and perturb if the gradient is small.
+
+        The base decides when the closure is called. Most call it first, and the noise is added
+        within that call. SAM moves the weights first and puts them back later, which would undo the
+        noise, so for such a base it is added after the step.
+        """
+        groups = self._groups()
+        if not self._own_state and self._is_mock_step(groups, closure):
+            return None
+        if type(self)._descend is not Perturbed._descend:  # a subclass expects the gradient first
+            return self._evaluate_and_descend(groups, closure)
+        armed = groups if self._trigger.armed(groups) else []
+        if closure is None:
+            with torch.no_grad():
+                self._perturb_and_record(self._members(groups), armed, None, Evaluation())
+            result = self._base.step(**options)
+        else:
+            result = self._step_with(closure, groups, armed, options)
+        self._count_step()
+        return result
+
+    def _step_with(
+        self, closure: Closure, groups: list[Options], armed: list[Options], options: Options
+    ) -> Any:
+        with torch.no_grad():
+            before = [] if self._base_evaluates_first else self._members(groups)
+            marks = self._marks()
+            norms = self._gradient_norms(before) if armed and before else None
+        calls: list[Any] = []  # the first loss
+        counters, perturbed = None, False
+
+        @torch.no_grad()
+        def evaluate(*args: Any, **kwargs: Any) -> Any:
+            nonlocal counters, perturbed
+            given = partial(closure, *args, **kwargs) if args or kwargs else closure
+            is_at_start = not calls and self._marks() == marks
+            first = self._evaluate(given, watch=is_at_start and bool(armed))
+            calls.append(None if calls else first.loss)
+            if not is_at_start or not (members := self._members(groups)):
+                return first.loss
+            loss = self._perturb_and_record(members, armed, given, first)
+            counters, perturbed = self._trigger, loss is not first.loss
+            return loss
+
+        result = self._base.step(evaluate, **options)
+        self._base_evaluates_first = counters is not None
+        if counters is not None:
+            # ZeRO ends its step by putting back the groups' earlier values.
+            self._trigger = counters
+        else:
+            with torch.no_grad():
+                members = before or self._members(groups)
+                self._perturb_and_record(members, armed, None, Evaluation(), norms)
+        return calls[0] if calls and (perturbed or result is None) else result
+
+    def _marks(self) -> list[tuple[int, ...]]:
+        """What changes when a base moves the weights or clears their gradients."""
+        return [
+            (p._version, id(p.grad), 0 if p.grad is None else p.grad._version)
+            for p in self._all_params()
+        ]
+
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
+        """For subclasses that extend it. ``loss`` answers the base's closure until x moves."""
         if closure is None:
             self._base.step()
             return
-        known = [loss]  # the base's first evaluation is already made; LBFGS asks for more
-        self._base.step(lambda: known.pop() if known else closure())
+        known, marks = [loss], self._marks()
+        self._base.step(lambda: known.pop() if known and self._marks() == marks else call(closure))
+
+    def _create_state(self, members: list[Member]) -> None:
+        self._base.step()
+
+    def _add_noise(self, members: list[Member], draw: Draw) -> None:
+        super()._add_noise(members, draw)
+        if isinstance(self._base, LBFGS):
+            # Its curvature estimate is for the point that we left. Used here, it can ask for a step
+            # so long that the loss overflows, and the line search does not recover from that.
+            for state in self._base.state.values():
+                state["n_iter"] = 0
 
     def state_dict(self) -> dict[str, Any]:
-        """The histories, counters and random streams, with the base's state under ``"base"``."""
+        """The base's state dict with our records added. ``"base"`` repeats the base's alone."""
         self._join_new_groups()
-        return {**super().state_dict(), "base": self._base.state_dict()}
+        return joint_state.join(super().state_dict(), self._base.state_dict(), self._counters_key)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore this optimizer and its base."""
-        if "base" not in state_dict:
-            raise ValueError(
-                "this is not the state of a Perturbed optimizer: "
-                "load a plain optimizer's state into it before you wrap it"
-            )
+        own, base = joint_state.separate(state_dict, self._counters_key)
         self._join_new_groups()
-        super().load_state_dict({k: v for k, v in state_dict.items() if k != "base"})
-        self._base.load_state_dict(copy.deepcopy(state_dict["base"]))
+        super().load_state_dict(own)
+        groups = vars(self).pop("param_groups")  # torch has put them there, past our property
+        self._base.load_state_dict(copy.deepcopy(base))
+        for group, ours in zip(self.param_groups, groups, strict=True):
+            keys = {*self._keys.values(), self._counters_key} & ours.keys()
+            group.update({key: ours[key] for key in keys})
 
     def __repr__(self) -> str:
         return f"Perturbed({self._base!r})"
+
+
+def _option_names(optimizer: Optimizer) -> set[str]:
+    """Its options, and those of an optimizer inside it, as SAM has one."""
+    inner = (value for value in vars(optimizer).values() if isinstance(value, Optimizer))
+    return set(optimizer.defaults).union(*(value.defaults for value in inner))
