@@ -1,7 +1,8 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
 
-.PHONY: run test lint test-slurm test-wheel
+.PHONY: run test lint test-ecosystem test-slurm test-wheel
 
 run: .venv/installed
 	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
@@ -14,6 +15,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-ecosystem: .venv/ecosystem/installed
+	.venv/ecosystem/bin/python -m pytest -q -n 2 --dist loadfile tests/ecosystem/test_*.py
+
 test-slurm: .venv/installed
 	scripts/local_slurm.sh $(BIN)/pytest -q -m slurm tests/cli/test_slurm.py
 
@@ -23,4 +27,11 @@ test-wheel: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e '.[dev]'
+	touch $@
+
+# A layer over .venv: where transformers is installed, importing Lightning takes twice as long.
+.venv/ecosystem/installed: .venv/installed
+	$(BIN)/python -m venv .venv/ecosystem
+	$(BIN)/python -c '$(PACKAGES)' > "$$(.venv/ecosystem/bin/python -c '$(PACKAGES)')/base.pth"
+	.venv/ecosystem/bin/pip install --quiet -e '.[ecosystem]'
 	touch $@

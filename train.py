@@ -4,5 +4,6 @@ import sys
 
 from pgdot.cli.main import main
 
+# Hydra's tab completion serves only files that contain the text @hydra.main.
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

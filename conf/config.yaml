@@ -2,7 +2,9 @@ defaults:
   - _self_
   - problem: mnist
   - model: null
+  - loss: auto
   - optimizer: pgdot
+  - scheduler: none
   - initialization: paper
   - logger: wandb
   - launcher: null
@@ -13,8 +15,8 @@ defaults:
 # A run covers the seeds seed ... seed + num_seeds - 1.
 seed: 0
 num_seeds: 1
-epochs: ${oc.select:problem.hyper.epochs,null}  # image problems
-steps: ${oc.select:problem.hyper.steps,null}  # synthetic problems
+epochs: ${oc.select:problem.hyper.epochs,null}  # problems with data
+steps: ${oc.select:problem.hyper.steps,null}  # the others
 log_every: ${problem.hyper.log_every}  # in epochs, or in steps
 
 # The keys below do not change a run's identity.

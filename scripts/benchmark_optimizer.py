@@ -55,7 +55,7 @@ def measure(size: int, rounds: int) -> None:
         "PGDOT, window": filled(PGDOT, size, window=1.0),
         "PGDOT, moments": filled(PGDOT, size, counts="moments"),
     }
-    history = next(iter(optimizers["PGDOT"].state.values()))["history"][0]
+    history = next(iter(optimizers["PGDOT"].state.values()))["history"]
     cases: dict[Any, Callable[[], Any]] = {
         "adam": torch.optim.Adam([parameter(size)]).step,
         "read": history.sum,

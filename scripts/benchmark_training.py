@@ -25,10 +25,10 @@ from pgdot.config.composer import Composer
 from pgdot.config.resolve import to_settings
 from pgdot.data.images import ImageSet
 from pgdot.data.official import BUNDLED_MNIST
+from pgdot.planning.plan import make_plan
+from pgdot.planning.resources import Allocation
 from pgdot.problems.synthetic import Airy, Staircase, Synthetic
 from pgdot.results.runs import Run
-from pgdot.training.plan import make_plan
-from pgdot.training.resources import Allocation
 from pgdot.training.run import execute
 
 BATCH, PIXELS, HIDDEN, CLASSES = 128, 100, 32, 10

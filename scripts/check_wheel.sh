@@ -21,7 +21,30 @@ test -f "$site/pgdot/py.typed"
 env/bin/python -c "import pgdot; assert pgdot.__file__.startswith('$site')"
 env/bin/pgdot --version
 env/bin/pgdot train -m optimizer=pgdot,adam problem=mnist epochs=1
-env/bin/pgdot report runs
 env/bin/pgdot reproduce --quick --only example1
+env/bin/pgdot examples
+own_data=(--config-dir examples/plugins problem=dataset problem._target_=moons.moons +problem.n=64)
+env/bin/pgdot train "${own_data[@]}" epochs=1 2>notes.log
+grep trap notes.log
+cp -r "$root"/tests/released/fe96083/finished/* runs
+env/bin/python - <<'END'
+import pandas as pd
+import pgdot
+
+plants = "problem=table problem.file=examples/plants.csv"
+for line in (
+    "problem=sine,moons epochs=1,2 scheduler=none,step",
+    "model=autoencoder loss=reconstruction epochs=1",
+    "problem=points model=two_heads loss=weighted epochs=1",
+    "problem=pinn steps=20 scheduler=cosine",
+    f"{plants} problem.target=flowers,height epochs=2",
+):
+    last = pgdot.run(*line.split(), "logger=none", "num_seeds=2", config_dir="examples/plugins")
+assert last.runs[1].model()(pd.read_csv("examples/plants.csv")).shape == (150, 1)
+results = pgdot.load("runs")
+assert results.summary.continued_from.notna().sum() == 8
+assert all(list(run.model().parameters()) for run in results.runs)
+END
+env/bin/pgdot report runs
 test "$(contents)" = "$before"
 echo "The wheel works, and nothing was written into it."

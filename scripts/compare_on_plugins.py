@@ -15,11 +15,11 @@ import pandas as pd
 from pgdot.analysis import intervals, outcomes
 from pgdot.analysis.groups import Series, to_series
 from pgdot.analysis.page import write_csv
-from pgdot.cli.launch import launch
-from pgdot.cli.messages import show_log
 from pgdot.config.composer import Composer
 from pgdot.config.spelling import quote
 from pgdot.results.runs import Run
+from pgdot.sweep.launch import launch
+from pgdot.sweep.messages import show_log
 
 ROOT = Path(__file__).parents[1]
 # Overrides, and the step size that SGD's grid is a multiple of.

@@ -11,7 +11,15 @@ import torch
 from pgdot.results.folder import RunFolder, find_runs
 from pgdot.training import checkpoint
 
-_CIRCUMSTANCES = {"train_seconds", "sweep", "wandb_id", "git_commit"}
+_CIRCUMSTANCES = {
+    "train_seconds",
+    "sweep",
+    "wandb_id",
+    "wandb_group",
+    "git_commit",
+    "continued_from",
+    "config_dir",
+}
 
 
 def _contents(folder: RunFolder) -> dict[str, Any]:

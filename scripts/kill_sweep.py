@@ -18,7 +18,7 @@ import torch._dynamo  # noqa: F401 - every optimizer imports it, which takes sec
 from compare_runs import differences
 
 import pgdot.analysis.overview
-import pgdot.cli.job  # noqa: F401
+import pgdot.sweep.job  # noqa: F401
 from pgdot import atomic
 from pgdot.cli.main import main as pgdot_main
 from pgdot.results.runs import read_runs

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)
 pytest.register_assert_rewrite("support")
 

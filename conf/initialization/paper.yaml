@@ -1,2 +1,2 @@
-# The problem's own start: negative_mean for the paper's MLP, pytorch for your own model.
+# The problem's own start: negative_mean for the paper's MLP as an image classifier, else pytorch.
 kind: paper

@@ -1,6 +1,7 @@
 kind: wandb
-mode: offline  # or online
-project: pgdot
-entity: null
-group: null  # null: one group per command
-tags: []
+# A key that is null takes its value from W&B's environment variable, or else the default.
+mode: null  # WANDB_MODE, offline; or online
+project: null  # WANDB_PROJECT, pgdot
+entity: null  # WANDB_ENTITY
+group: null  # WANDB_RUN_GROUP, one group per command
+tags: []  # WANDB_TAGS if empty

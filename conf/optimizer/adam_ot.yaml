@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 _target_: pgdot.Perturbed
-# Any optimizer and its options. It is given the lr above.
+# Any optimizer and its options. It is given optimizer.lr, and optimizer.weight_decay if that is set.
 base_optimizer:
   _target_: torch.optim.Adam

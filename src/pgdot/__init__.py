@@ -1,8 +1,16 @@
 """Optimizers that perturb a stuck iterate away from where it has spent its time."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
+from pgdot import moved  # noqa: F401 - it keeps the old names of modules
+
 if TYPE_CHECKING:
+    from pgdot.api.results import Results as Results
+    from pgdot.api.results import load as load
+    from pgdot.api.run import run as run
+    from pgdot.errors import InputError as InputError
+    from pgdot.errors import RunError as RunError
     from pgdot.optim import (
         PAGD,
         PAGDOT,
@@ -27,16 +35,21 @@ __all__ = [
     "PGDTheory",
     "Perturbed",
 ]
+# These are not in __all__, so that "import *" cannot replace a program's own run or load.
+_HOMES = {
+    **dict.fromkeys(__all__, "pgdot.optim"),
+    **dict.fromkeys(("load", "Results"), "pgdot.api.results"),
+    **dict.fromkeys(("InputError", "RunError"), "pgdot.errors"),
+    "run": "pgdot.api.run",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Lazy, so that the command line and the report start without torch.
-    if name in __all__:
-        from pgdot import optim
-
-        return getattr(optim, name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'pgdot' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES})

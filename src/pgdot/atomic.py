@@ -1,15 +1,36 @@
 """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
 
 import os
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from pgdot.errors import InputError
 
 TEMPORARY_PATTERN = ".*.tmp"
+_WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1, 2)
+
+T = TypeVar("T")
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """Windows refuses to replace a file while someone reads it."""
+    for seconds in _WAITS:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(seconds)
+    return action()
+
+
+def free_name(folder: Path, prefix: str) -> Path:
+    """The first of ``prefix`` + 1, 2, ... that is not taken, for keeping what is replaced."""
+    names = (folder / f"{prefix}{n}" for n in count(1))
+    return next(name for name in names if not name.exists())
 
 
 @contextmanager
@@ -24,7 +45,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            temporary.replace(path)
+            patiently(lambda: temporary.replace(path))
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:

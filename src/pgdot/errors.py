@@ -1,8 +1,18 @@
-"""The error that reaches users without a traceback."""
+"""The errors that are meant for users."""
+
+from typing import Any
 
 
 class InputError(Exception):
     """Something that the user can put right. The message names the cause and the fix."""
+
+
+class RunError(Exception):
+    """Some runs of ``pgdot.run`` failed or were refused. ``results`` has all of them."""
+
+    def __init__(self, message: str, results: Any = None) -> None:
+        super().__init__(message)
+        self.results = results
 
 
 def brief(error: BaseException) -> str:

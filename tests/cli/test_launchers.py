@@ -1,26 +1,12 @@
 import joblib
-import pytest
 import yaml
-from compare_runs import differences
-from support.command import PLUGINS, spawn
+from support.command import PLUGINS
 
 from pgdot.config.composer import Composer
 
-GRID = "-m problem=wells,blobs optimizer=pgdot num_seeds=2"
-
-
-@pytest.mark.parametrize(
-    "launcher", ["launcher=parallel hydra.launcher.n_jobs=2", "hydra/launcher=submitit_local"]
-)
-def test_a_launcher_gives_the_serial_results(cli, launcher):
-    sweep = spawn(cli.folder, f"{GRID} {launcher}", PLUGINS, "output_dir=by a launcher")
-    cli.train(GRID, PLUGINS)
-    output = sweep.communicate(timeout=200)[0]
-    assert sweep.returncode == 0 and "2 finished" in output, output
-    assert differences(cli.folder / "runs", cli.folder / "by a launcher") == []
-
 
 def test_threads_are_divided_among_the_workers(cli, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.setattr(joblib, "cpu_count", lambda **_: 4)
     monkeypatch.setattr(joblib, "effective_n_jobs", lambda _: 2)
     line = "problem=wells seed=0,1 steps=1 threads=null launcher=parallel hydra.launcher.n_jobs=1"

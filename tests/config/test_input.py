@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from support.command import ROOT
 
 from pgdot.config.composer import Composer
@@ -47,6 +48,7 @@ def test_optimizers_pick_up_table_1(problem, row):
         ),
         ("epochs=1e2 optimizer.cooldown=1e1 optimizer.radius=1", "epochs=100 optimizer.radius=1.0"),
         ("optimizer.history=None", "optimizer.history=null"),
+        ("scheduler=null loss=null", ""),
         ("problem.hyper.lr=0.5", "optimizer.lr=0.5"),
         ("initialization=paper seed=0", "initialization=negative_mean"),
         ("logger=none output_dir=x threads=2 block_steps=3 device=cpu", ""),
@@ -69,6 +71,25 @@ def test_every_setting_that_matters_changes_the_name():
         ("-m problem=mnist,imagenet", "unknown problem 'imagenet'"),
         ("optimizer.raduis=1", "Did you mean optimizer.radius?"),
         ("epoch=3", "Did you mean epochs?"),
+        ("seeds=5", "Write num_seeds=5"),
+        ("trainer.max_epochs=3", "Write epochs=3"),
+        ("+trainer.max_epochs=3", "write epochs=3"),
+        ("learning_rate=0.1", "Write optimizer.lr=0.1"),
+        ("optimizer.weight_decay=0.1", "Write +optimizer.weight_decay=0.1"),
+        ("--epochs 3", "write epochs=3"),
+        ("--batch-size=8", "write problem.batch_size=8"),
+        ("--optimizer adam", "write optimizer=adam"),
+        ("--experiment headline", "write experiment=headline"),
+        ("--zzz", "key=value"),
+        ("-m optimizer=pgdot, adam", "write optimizer=pgdot,adam"),
+        ("-m seed=0, 1, 2 epochs=1", "write seed=0,1,2"),
+        ("optimizer = adam", "write optimizer=adam"),
+        ("-m optimizer=pgdot,", "write optimizer=pgdot"),
+        ("logger.kind=csv", "choose from none, wandb"),
+        ("-m problem=staircase,cubic problem.dim=5", "'problem.dim' for problem=cubic"),
+        ("-m problem=staircase,airy problem.dims=5", "Write problem.dim=5"),
+        ("experiment=tune optimizer.raduis=1", "Did you mean optimizer.radius?"),
+        ("scheduler.gamma=0.5", "Choose one that has it with scheduler="),
         ("n_hidden=3", "Did you mean problem.n_hidden?"),
         ("-m optimizer=pgd,adam optimizer.radius=1", "problem.hyper.radius"),
         ("+colour=red", "unknown key 'colour'"),
@@ -162,3 +183,39 @@ def test_questions_and_typos_answer_without_torch(line, answer, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert answer in result.stdout + result.stderr
     assert " hydra\n" in result.stderr and " torch\n" not in result.stderr
+
+
+def test_a_logger_of_no_known_kind_is_explained(cli):
+    (cli.folder / "logger").mkdir()
+    (cli.folder / "logger/mine.yaml").write_text("colour: red")
+    assert "choose from none, wandb" in cli.refusal("--config-dir . logger=mine")
+
+
+@pytest.mark.parametrize(
+    ("line", "key", "value"),
+    [
+        ("problem=staircase,phase_retrieval problem.dim=5", "problem.dim", 5),
+        ("problem=cubic optimizer=pagd,agd optimizer.momentum=0.25", "optimizer.momentum", 0.25),
+        (
+            "problem=cubic initialization=zero_mean,negative_mean initialization.variance=2",
+            "initialization.variance",
+            2,
+        ),
+        (
+            "experiment=example3 problem.instance_seed=0 optimizer=gd problem.n_samples=7",
+            "problem.n_samples",
+            7,
+        ),
+    ],
+)
+def test_keys_are_checked_against_the_swept_choices(cli, line, key, value):
+    cli.train(f"-m {line} steps=1")
+    assert [run.settings[key] for run in cli.runs()] == [value] * 2
+
+
+def test_weight_decay_reaches_every_practical_form(cli):
+    line = "-m problem=cubic steps=1 optimizer=pgd,pagd,pgdot,pagdot,adam_ot"
+    cli.train(f"{line} +optimizer.weight_decay=0.5")
+    for run in cli.runs():
+        (state,) = torch.load(run.folder.checkpoint)["optimizer_states"]
+        assert state["param_groups"][0]["weight_decay"] == 0.5

@@ -134,3 +134,13 @@ def test_workers_that_start_at_once_resize_once(tmp_path):
         for thread in threads:
             getattr(thread, action)()
     assert len(builds) == 1
+
+
+@pytest.mark.parametrize(("top", "warnings"), [(694, 1), (4095, 1), (65535, 0)])
+def test_a_set_without_contrast_gets_one_warning_each_time(cli, top, warnings):
+    for index, file in enumerate(make_folder(cli.folder / "a").rglob("*.png")):
+        values = np.random.default_rng(index).integers(291, top, (10, 10), dtype=np.uint16)
+        Image.fromarray(values).save(file)
+    for _ in ("resized", "cached"):
+        result = cli.train("-m problem=image_folder epochs=1 problem.root=a seed=0,1")
+        assert result.err.count("almost no contrast") == warnings

@@ -1,6 +1,7 @@
 """Run the command line, and read what it leaves behind."""
 
 import shlex
+import signal
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ import pandas as pd
 
 from pgdot.cli.main import main
 from pgdot.results.runs import read_runs
+from pgdot.training.module import BlockModule
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = f"--config-dir={ROOT / 'examples' / 'plugins'}"
@@ -61,6 +63,22 @@ def spawn(folder, line, *more):
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     command = [sys.executable, ROOT / "train.py", *arguments]
     return subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes)
+
+
+def interrupt(cli, monkeypatch, line, number=signal.SIGINT, expect=130, at=None):
+    """Run the command, with a real signal in its second block."""
+    original = BlockModule.training_step
+
+    def training_step(self, block):
+        if block == 1 and self.steps_done == (at or self.block_steps):
+            signal.raise_signal(number)
+        original(self, block)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(BlockModule, "training_step", training_step)
+        patch.setattr("pgdot.training.module._BLOCK_SECONDS", 1000)  # however slow the machine
+        cli.train(line, PLUGINS, expect=expect)
+    return cli.runs()[0]
 
 
 def wait_until(condition, seconds=60):

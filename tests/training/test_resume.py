@@ -3,35 +3,15 @@
 import errno
 import os
 import signal
-import subprocess
-import sys
 
 import pytest
 import torch
 from compare_runs import differences
-from support.command import PLUGINS, ROOT, running, spawn, wait_until
+from support.command import PLUGINS, interrupt
 
-from pgdot.training.checkpoint import AtomicCheckpointIO
-from pgdot.training.module import BlockModule
+from pgdot.training.checkpoint_io import AtomicCheckpointIO
 
 SHORT = "problem=staircase num_seeds=2 steps=200 block_steps=30 checkpoint_seconds=0"
-SLOW = "problem=wells problem._target_=fixtures.slow steps=3000 checkpoint_seconds=1000"
-
-
-def interrupt(cli, monkeypatch, line, number=signal.SIGINT, expect=130):
-    """Run the command, with a real signal in its second block."""
-    original = BlockModule.training_step
-
-    def training_step(self, block):
-        if block == 1 and self.steps_done == self.block_steps:
-            signal.raise_signal(number)
-        original(self, block)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(BlockModule, "training_step", training_step)
-        patch.setattr("pgdot.training.module._BLOCK_SECONDS", 1000)  # however slow the machine
-        cli.train(line, PLUGINS, expect=expect)
-    return cli.runs()[0]
 
 
 @pytest.mark.parametrize(
@@ -148,35 +128,3 @@ def test_a_failure_stops_no_other_run_and_is_retried(cli):
     (cli.folder / "break").unlink()
     assert "1 finished, 1 skipped" in cli.train(line, PLUGINS, expect=1).out
     assert "error" not in failed.folder.read_summary()
-
-
-def test_two_processes_given_one_run(cli):
-    first = spawn(cli.folder, SLOW, PLUGINS)
-    wait_until(lambda: running(cli.folder / "runs"))
-    first.send_signal(signal.SIGSTOP)
-    second = spawn(cli.folder, SLOW, PLUGINS)
-    assert "Waiting for another process" in second.stdout.readline()
-    (cli.folder / "hurry").touch()
-    first.send_signal(signal.SIGCONT)
-    assert "1 finished" in first.communicate()[0] and "1 skipped" in second.communicate()[0]
-
-
-@pytest.mark.parametrize(
-    ("send", "number"), [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGINT)]
-)
-def test_parallel_workers_save_before_they_stop(cli, send, number):
-    # The second run's blocks are long, so it is still unsaved when the first has stopped.
-    line = f"{SLOW} +problem.seconds=0.02,0.7,0.01 launcher=parallel hydra.launcher.n_jobs=2"
-    sweep = spawn(cli.folder, line, PLUGINS)
-    wait_until(lambda: len(running(cli.folder / "runs")) == 2)
-    send(sweep.pid, number)
-    output = sweep.communicate(timeout=60)[0]
-    assert sweep.returncode == 130 and "Traceback" not in output, output
-    assert sorted(run.status for run in cli.runs()) == ["interrupted", "interrupted", "pending"]
-    assert sum(run.folder.checkpoint.exists() for run in cli.runs()) == 2
-
-
-def test_sigkill_at_random_moments():
-    grid = "optimizer=pgdot,adam problem=staircase num_seeds=2 steps=1500"
-    command = [sys.executable, ROOT / "scripts/kill_sweep.py", "--kills=6", f"--grid={grid}"]
-    assert "6 kills" in subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -43,39 +43,40 @@ def test_one_offline_run_per_job_with_all_that_the_dashboard_names(cli):
     assert [config[key.removesuffix(".value")] for key in named_in(view, "groupBy")] == ["pgdot"]
 
 
-def test_the_dashboard_is_saved_once_per_setting(cli, monkeypatch):
-    from wandb_workspaces.workspaces import Workspace
-
-    saved = []
-    monkeypatch.setattr(Workspace, "save", lambda view: saved.append(view) or view)
-    monkeypatch.setattr(Workspace, "url", "a link")
-    assert cli("dashboard --entity me").out.count("a link") == len({v.name for v in saved}) == 8
-    assert {(view.entity, view.project) for view in saved} == {("me", "pgdot")}
-
-
-@pytest.mark.parametrize(("owner", "name"), [(wandb, "init"), (WandbLogger, "log_metrics")])
-def test_a_failure_never_costs_the_run(cli, monkeypatch, owner, name):
-    monkeypatch.setattr(owner, name, lambda *args, **kwargs: 1 / 0)
+def test_a_client_that_cannot_start_never_costs_the_run(cli, monkeypatch):
+    wandb.teardown()
+    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "soon")
     assert cli.train(SHORT).err.count("W&B failed") == 1
     assert cli.run().status == "finished" and wandb.run is None
 
 
-def test_online_resumes_under_one_id_and_falls_back_to_offline(cli, monkeypatch):
-    asked, init = [], wandb.init
+def test_an_error_while_logging_never_costs_the_run(cli, monkeypatch):
+    monkeypatch.setattr(WandbLogger, "log_metrics", lambda *args: 1 / 0)
+    assert cli.train(SHORT).err.count("W&B failed") == 1
+    assert cli.run().status == "finished" and wandb.run is None
 
-    def unreachable_service(**options):
-        if options["mode"] == "online":
-            asked.append((options["id"], options["resume"]))
-            raise wandb.errors.CommError("no route")
-        return init(**options)
 
-    monkeypatch.setattr(wandb, "init", unreachable_service)
-    assert "Logging offline" in cli.train(f"{SHORT} logger.mode=online").err
-    cli.run().folder.write_summary({**cli.run().summary, "status": "interrupted"})
-    cli.train(f"{SHORT} logger.mode=online")
-    run_id = cli.run().summary["wandb_id"]
-    assert asked == [(run_id, "allow")] * 2
-    assert {head.run_id for head, *_ in wandb_files.read(cli.run())} == {run_id}
+@pytest.mark.parametrize("typed", [False, True])
+def test_wandbs_variables_count_where_no_key_is_typed(cli, monkeypatch, typed):
+    for name in ("PROJECT", "ENTITY", "RUN_GROUP", "TAGS", "NAME"):
+        monkeypatch.setenv(f"WANDB_{name}", "1,2" if name == "TAGS" else name.lower())
+    keys = "logger.project=p logger.entity=e logger.group=g logger.tags=[t]"
+    cli.train(f"{SHORT} {keys if typed else ''}")
+    wandb.teardown()  # it has read the variables
+    [(head, *_)] = wandb_files.read(cli.run())
+    expected = ["p", "e", "g", "t"] if typed else ["project", "entity", "run_group", "1", "2"]
+    assert [head.project, head.entity, head.run_group, *head.tags] == expected
+    assert head.display_name == "name"
+
+
+@pytest.mark.parametrize("name", ["a/b", "a:b", "50%", "a#", "a?", "a\\b", "x" * 129])
+def test_a_project_that_wandb_would_refuse_is_refused_early(cli, monkeypatch, name):
+    with pytest.raises(wandb.UsageError):
+        wandb.Settings(project=name)
+    assert "logger.project" in cli.refusal(SHORT, f"logger.project='{name}'")
+    assert "--project" in cli("dashboard --dry-run --project", name, expect=2).err
+    monkeypatch.setenv("WANDB_PROJECT", name)
+    assert "WANDB_PROJECT" in cli.refusal(SHORT)
 
 
 def test_the_command_line_of_the_agents_sweep_file(cli, monkeypatch):
@@ -94,3 +95,10 @@ def test_the_command_line_of_the_agents_sweep_file(cli, monkeypatch):
     assert (
         cli.run().settings["optimizer.radius"] == 5e-05 and sweep["metric"]["name"] in history[-1]
     )
+
+
+def test_a_callers_own_run_is_left_alone(cli):
+    with wandb.init(dir=cli.folder) as own:
+        cli.train(SHORT)
+        assert wandb.run is own and "loss" not in dict(own.summary)
+    assert len(wandb_files.read(cli.run())) == 1

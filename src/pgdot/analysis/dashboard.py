@@ -1,10 +1,13 @@
 """The W&B dashboard, as code."""
 
+import hashlib
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
 import wandb_workspaces.reports.v2 as wr
 import wandb_workspaces.workspaces as ws
+from wandb_workspaces.workspaces import internal
 
 from pgdot.results.logged import HISTOGRAMS, NAME_KEYS, STEP, TIE_SHARE
 
@@ -40,6 +43,16 @@ def workspace(entity: str, project: str, problem: str, initialization: str) -> w
             filters=ws.And(*(ws.Config(NAME_KEYS[g]) == name for g, name in chosen.items()))
         ),
     )
+
+
+def save(view: ws.Workspace) -> str:
+    """Save the view over the one that an earlier call saved, and give its address."""
+    # The library draws a random name for each new view, and can find one by that name only.
+    name = hashlib.sha256(f"pgdot {view.name}".encode()).hexdigest()[:11]
+    view._internal_name = f"nw-{name}-v"
+    with suppress(ValueError):  # there is none yet
+        view._internal_id = internal.get_view_dict(view.entity, view.project, name)["id"]
+    return str(view.save().url)
 
 
 def paper_settings() -> list[tuple[str, str]]:

@@ -72,6 +72,12 @@ class Panel:
 
 
 def read_losses(run: Run) -> pd.DataFrame:
+    if "losses" not in run.cache:
+        run.cache["losses"] = _thinned_losses(run)
+    return run.cache["losses"]
+
+
+def _thinned_losses(run: Run) -> pd.DataFrame:
     """Evenly spaced logged steps and the last one, so that a long run takes no more memory."""
     assert run.folder is not None
     summary = run.summary

@@ -37,6 +37,8 @@ def outcome(series: Series) -> dict[str, Any]:
         if "test_accuracy" in series.runs[0].summary
         else [math.nan]
     )
+    if "test_loss" in (summary := series.runs[0].summary) and "test_accuracy" not in summary:
+        row["test_loss"] = float(np.median(series.values("test_loss")))
     return {**row, "confidence": confidence, "test_accuracy": float(np.median(accuracy))}
 
 
@@ -49,6 +51,9 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     ]
     shown["escape step"] = [_escape(row) for row in rows]
     shown["final loss"] = [_loss(row) for row in rows]
+    shown["test loss"] = [
+        "" if math.isnan(r.get("test_loss", math.nan)) else f"{r['test_loss']:.4g}" for r in rows
+    ]
     shown["test accuracy"] = [
         "" if math.isnan(r["test_accuracy"]) else f"{r['test_accuracy']:.1%}" for r in rows
     ]

@@ -1,7 +1,7 @@
 """Write a report: one self-contained page, with its figures and tables as files beside it."""
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,8 +37,18 @@ class Section:
     tables: list[Table] = field(default_factory=list)
 
 
-def write(root: Path, title: str, lead: str, sections: Iterable[Section]) -> Path:
+def write(
+    root: Path,
+    title: str,
+    lead: str,
+    sections: Iterable[Section],
+    csv_only: Mapping[str, pd.DataFrame] | None = None,
+) -> Path:
+    """``csv_only`` are tables that belong to no section, by the names of their files."""
     folder, written, rendered = root / FILES, set(), []
+    for name, frame in (csv_only or {}).items():
+        write_csv(frame, folder / f"{name}.csv")
+        written.add(f"{name}.csv")
     for section in sections:
         images = []
         for name, figure, caption in section.pictures:

@@ -1,6 +1,7 @@
 """The report on any folder of runs."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -10,22 +11,23 @@ from pgdot.analysis.groups import Panel, read_losses, to_panels, to_series
 from pgdot.analysis.page import Picture, Section, Table
 from pgdot.errors import InputError
 from pgdot.results.identity import slug
-from pgdot.results.runs import Run, read_runs
+from pgdot.results.runs import Run, no_runs, read_runs
 
 
 def write_report(root: Path) -> Path:
     runs = usable_runs(root)
     if not runs:
-        raise InputError(f"{root} holds no runs: give the output_dir of pgdot train")
+        raise no_runs(root)
     panels = to_panels(to_series(runs))
     complete = sum(run.complete for run in runs)
     lead = (
         f"{complete} of {len(runs)} runs are complete. Runs are pooled only where they differ in "
         f"nothing but their seeds. {outcomes.NOTE}"
     )
-    return page.write(
-        root, f"pgdot report: {root.resolve().name}", lead, _sections(root, runs, panels)
-    )
+    frames = list(map(outcome_frame, panels))
+    sections = chain(troubles(root, runs), _sections(panels, frames))
+    csv_only = {"results": pd.concat(frames)} if frames else {}
+    return page.write(root, f"pgdot report: {root.resolve().name}", lead, sections, csv_only)
 
 
 def usable_runs(root: Path) -> list[Run]:
@@ -40,17 +42,11 @@ def usable_runs(root: Path) -> list[Run]:
     return runs
 
 
-def _sections(root: Path, runs: list[Run], panels: list[Panel]) -> Iterator[Section]:
-    yield from troubles(root, runs)
-    frames = []
-    for number, panel in enumerate(panels, 1):
-        frames.append(outcome_frame(panel))
-        shown = outcomes.readable(frames[-1].drop(columns="setting"))
-        tables = [Table(None, frames[-1], shown)]
-        if number == len(panels):
-            tables.append(Table("results", pd.concat(frames), None))
+def _sections(panels: list[Panel], frames: list[pd.DataFrame]) -> Iterator[Section]:
+    for number, (panel, frame) in enumerate(zip(panels, frames, strict=True), 1):
+        table = Table(None, frame, outcomes.readable(frame.drop(columns="setting")))
         yield Section(
-            panel.title, "", [_picture(f"{number:02}-{slug(panel.title)}", panel)], tables
+            panel.title, "", [_picture(f"{number:02}-{slug(panel.title)}", panel)], [table]
         )
 
 

@@ -5,22 +5,29 @@ import json
 import os
 from pathlib import Path
 
+from pgdot.config import wandb_options
 from pgdot.errors import InputError, brief
-from pgdot.results.runs import read_runs
+from pgdot.results.runs import no_runs, read_runs
 
 
 def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="pgdot dashboard",
-        description="Create a saved view in Weights & Biases for each problem and initialization.",
+        description="Save a view in Weights & Biases for each problem and initialization.",
     )
     parser.add_argument(
         "dir", nargs="?", type=Path, help="runs that name them; default: the paper's"
     )
     parser.add_argument("--entity", default=os.environ.get("WANDB_ENTITY"), help="W&B user or team")
-    parser.add_argument("--project", default="pgdot")
+    parser.add_argument("--project", help="default: WANDB_PROJECT, or pgdot")
     parser.add_argument("--dry-run", action="store_true", help="print the views; needs no network")
     args = parser.parse_args(argv)
+    source = "WANDB_PROJECT" if args.project is None else "--project"
+    if args.project is None:
+        args.project = os.environ.get("WANDB_PROJECT") or "pgdot"
+    wandb_options.check("project", args.project, source)
+    if (mode := wandb_options.forced_mode()) and not args.dry_run:
+        raise InputError(f"WANDB_MODE={mode} forbids saving the views: unset it, or add --dry-run")
     if not args.entity and not args.dry_run:
         raise InputError("whose dashboard is it? Add --entity with your W&B user or team")
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
@@ -38,7 +45,7 @@ def main(argv: list[str]) -> int:
             {(s["problem"], s["initialization"]) for s in summaries if "problem" in s}
         )
         if not settings:
-            raise InputError(f"{args.dir} holds no runs: give the output_dir of pgdot train")
+            raise no_runs(args.dir)
     views = [dashboard.workspace(args.entity or "ENTITY", args.project, *s) for s in settings]
     if args.dry_run:
         models = [view._to_model().model_dump(by_alias=True, exclude_none=True) for view in views]
@@ -46,7 +53,7 @@ def main(argv: list[str]) -> int:
         return 0
     for view in views:
         try:
-            print(f"{view.name}: {view.save().url}")
+            print(f"{view.name}: {dashboard.save(view)}")
         except Exception as error:
             raise InputError(
                 f"W&B did not save the view ({brief(error)}): run wandb login, and check that "

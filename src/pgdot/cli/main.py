@@ -2,18 +2,19 @@
 
 import argparse
 import importlib
-import io
 import sys
 
 from pgdot import __version__
-from pgdot.cli.messages import show_log
+from pgdot.cli.streams import surviving_closed_pipes
 from pgdot.errors import InputError
+from pgdot.sweep.messages import show_log
 
-_COMMANDS = {
+COMMANDS = {
     "train": "train one run, or with -m a sweep",
     "status": "list the runs in a folder, and how they stand",
     "report": "turn a folder of runs into an HTML page, figures and tables",
     "reproduce": "rerun the paper's experiments and judge its claims",
+    "examples": "copy the examples into a folder",
     "dashboard": "create the Weights & Biases dashboard",
 }
 _EXAMPLES = """examples:
@@ -27,7 +28,7 @@ _EXAMPLES = """examples:
 
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
-    listing = "\n".join(f"  {name:<11}{purpose}" for name, purpose in _COMMANDS.items())
+    listing = "\n".join(f"  {name:<11}{purpose}" for name, purpose in COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog="pgdot",
         description="Optimizers that escape saddle points, and a reproduction of their paper.",
@@ -35,11 +36,15 @@ def main(argv: list[str] | None = None) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"pgdot {__version__}")
-    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND")
-    command = parser.parse_args(argv[:1] or ["--help"]).command
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND")
+    if argv[:1] in (["-sc"], ["--shell-completion"]):  # as Hydra's completion script calls it
+        argv = ["train", *argv]
+    with surviving_closed_pipes():
+        return _run(parser.parse_args(argv[:1] or ["--help"]).command, argv)
+
+
+def _run(command: str, argv: list[str]) -> int:
     show_log()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal lacks must not end it
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(importlib.import_module(f"pgdot.cli.{command}").main(argv[1:]))
     except InputError as error:

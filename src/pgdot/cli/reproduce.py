@@ -2,18 +2,14 @@
 
 import argparse
 import logging
-from collections import Counter
 from pathlib import Path
 
 from pgdot.cli import report
-from pgdot.cli.launch import launch
 from pgdot.cli.table import print_table
-from pgdot.cli.train import respell
 from pgdot.config.composer import Composer
-from pgdot.config.spelling import quote
 from pgdot.errors import InputError
-from pgdot.results.runs import Run
 from pgdot.study.design import MAIN_WIDTH, MARKER, PARTS, WIDTHS, Design
+from pgdot.study.run import run_parts
 
 log = logging.getLogger(__name__)
 
@@ -53,21 +49,12 @@ def main(argv: list[str]) -> int:
     defaults = {"logger": "none"} | ({} if "hydra/launcher" in given else {"launcher": "parallel"})
     composer = Composer()
     typed = [f"{key}={value}" for key, value in (defaults | given).items()]
-    overrides = respell(composer, typed, multirun=True)
+    overrides = composer.respell(typed, multirun=True)
     composer.master(overrides, multirun=True)  # a mistyped key stops here, not in every sweep
     design = _design(args, root)
     design.save(root)
 
-    missed = 0
-    chosen = set(args.only or PARTS)
-    for part in filter(chosen.__contains__, PARTS):
-        folder = f"output_dir={quote(str(root / part))}"
-        for sweep in design.sweeps(part):
-            log.info("%s: %s", part, " ".join(sweep[1:]))
-            missed += _run(composer, [*sweep, *overrides, folder])
-        from pgdot.study.measurements import measure
-
-        measure(part, design, root)
+    missed = run_parts(composer, design, root, args.only or PARTS, overrides, print_table)
     report.main([str(root)])
     if missed:
         log.error("%d sweep(s) are incomplete: see above, then run the same command again", missed)
@@ -93,16 +80,3 @@ def _design(args: argparse.Namespace, root: Path) -> Design:
         if not Path(jpeg).is_dir():
             raise InputError(f"--cifar10-jpeg: {jpeg} is not a folder. Give the unpacked copy")
     return Design(args.quick, widths, jpeg)
-
-
-def _run(composer: Composer, overrides: list[str]) -> bool:
-    """Whether the sweep is incomplete. A missing data set does not stop the other sweeps."""
-    try:
-        runs: list[Run] = launch(composer, overrides, multirun=True).runs()
-    except InputError as error:
-        log.error("%s", error)
-        return True
-    if incomplete := [run for run in runs if not run.complete]:
-        print_table(incomplete)
-    log.info("  %s", ", ".join(f"{n} {s}" for s, n in Counter(r.status for r in runs).items()))
-    return bool(incomplete)

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from pgdot.cli.table import print_table
-from pgdot.errors import InputError
-from pgdot.results.runs import read_runs
+from pgdot.results.runs import no_runs, read_runs
 from pgdot.results.sweep import SweepRecord
 
 
@@ -19,7 +18,11 @@ def main(argv: list[str]) -> int:
     root = parser.parse_args(argv).dir.expanduser()
     latest = SweepRecord.latest(root)
     runs = read_runs(root) + (latest.refusals() if latest else [])
+    if SweepRecord.is_any_starting(root):
+        print("A sweep is starting: it is checking its jobs and loading their data.")
+        if not runs:
+            return 0
     if not runs:
-        raise InputError(f"{root} holds no runs: give the output_dir of pgdot train")
+        raise no_runs(root)
     print_table(runs)
     return int(any("error" in run.summary for run in runs))

@@ -1,8 +1,10 @@
 """The table that ends a sweep, and that ``pgdot status`` prints."""
 
 import math
+import re
 import sys
 from collections import Counter
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
@@ -14,7 +16,8 @@ from pgdot.results.runs import Run, differences
 _STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
 
 
-def print_table(runs: list[Run]) -> None:
+def print_table(runs: list[Run], explained: Sequence[Run] = ()) -> None:
+    """``explained`` are those whose trouble has been printed already."""
     rows = [
         _row(run, label)
         for run, label in zip(runs, differences([r.settings for r in runs]), strict=True)
@@ -22,7 +25,7 @@ def print_table(runs: list[Run]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     shown = [heading for heading in rows[0] if any(row[heading] for row in rows)]
     for heading in shown:
-        numeric = heading in ("final loss", "test accuracy", "escape step", "time")
+        numeric = heading in ("final loss", "test loss", "test accuracy", "escape step", "time")
         table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         style = _STYLES.get(row["status"], "yellow")
@@ -37,10 +40,13 @@ def print_table(runs: list[Run]) -> None:
         notes.append("Medians over seeds; in brackets, how many escaped.")
     print(*notes)
     for run in runs:
-        if error := run.summary.get("error"):
-            name = run.folder.path.name if run.folder else run.summary.get("overrides")
-            where = " (traceback in its summary.json)" if "traceback" in run.summary else ""
-            print(f"{run.status.capitalize()}: {name}: {error}{where}")
+        if "error" in run.summary and run not in explained:
+            print_trouble(run)
+
+
+def print_trouble(run: Run) -> None:
+    where = " (traceback in its summary.json)" if "traceback" in run.summary else ""
+    print(f"{run.status.capitalize()}: {run.name}: {run.summary['error']}{where}", flush=True)
 
 
 def succeeded(runs: list[Run]) -> bool:
@@ -52,9 +58,13 @@ def _row(run: Run, label: str) -> dict[str, str]:
     return {
         "problem": str(summary.get("problem", "")),
         "optimizer": str(summary.get("optimizer", "")),
-        "settings": label,
+        "initialization": str(summary.get("initialization", "")),
+        "settings": re.sub(r"(^| )initialization=\S+", "", label).strip(),
         "status": _status(run),
         "final loss": _number(run.median("final_loss"), ".4g") if started else "",
+        "test loss": _number(run.median("test_loss"), ".4g")
+        if "test_loss" in summary and "test_accuracy" not in summary
+        else "",
         "test accuracy": _number(run.median("test_accuracy"), ".1%")
         if "test_accuracy" in summary
         else "",

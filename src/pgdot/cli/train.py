@@ -3,7 +3,8 @@
 import argparse
 import logging
 
-from pgdot.config import spelling
+from pgdot.cli.completion import complete
+from pgdot.config import hints, spelling
 from pgdot.config.composer import Composer, get_args_parser
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
@@ -32,21 +33,46 @@ other keys: seed, num_seeds, epochs, steps, output_dir, data_dir, fresh, device,
 def main(argv: list[str]) -> int:
     parser = get_args_parser()
     parser.prog, parser.usage = "pgdot train", "%(prog)s [-m] [KEY=VALUE ...]  (see --help)"
-    args = parser.parse_intermixed_args(argv)
+    parser.add_argument("--experiment", "--exp", help=argparse.SUPPRESS)
+    args, unknown = parser.parse_known_intermixed_args(argv)
     if args.config_path:
         raise InputError("--config-path would hide pgdot's own configs: use --config-dir")
     composer = Composer(args.config_dir, args.config_name)
+    if unknown or args.experiment:
+        flag = next((word for word in unknown if word.startswith("-")), "--experiment")
+        raise InputError(_explain_flag(composer, flag, argv))
+    if args.experimental_rerun:
+        raise InputError("--experimental-rerun is not supported: give the same command again")
+    if args.shell_completion:
+        return complete(composer, args.overrides)
     overrides = respell(composer, args.overrides, args.multirun)
     if _answer_question(composer, args, parser, overrides):
         return 0
 
-    from pgdot.cli.launch import launch
+    print("Checking the jobs.", flush=True)
+    from pgdot.cli.table import print_trouble
+    from pgdot.sweep.launch import launch
 
-    return conclude(launch(composer, overrides, args.multirun))
+    refused: list[Run] = []
+
+    def tell(run: Run) -> None:
+        refused.append(run)
+        print_trouble(run)
+
+    return conclude(launch(composer, overrides, args.multirun, tell), refused)
+
+
+def _explain_flag(composer: Composer, flag: str, argv: list[str]) -> str:
+    flag, _, value = flag.partition("=")
+    following = [*argv[argv.index(flag) + 1 :], "…"][0] if flag in argv else "…"
+    value = value or ("…" if "=" in following or following.startswith("--") else following)
+    key = hints.meant_key(flag.lstrip("-"), composer.master([], multirun=True))
+    advice = f"write {key}={value}" if key else "settings are written key=value; see --help"
+    return f"there is no flag {flag}: {advice}"
 
 
 def respell(composer: Composer, overrides: list[str], multirun: bool) -> list[str]:
-    return [spelling.respell(o, composer.options, multirun=multirun) for o in overrides]
+    return composer.respell(overrides, multirun)
 
 
 def _answer_question(
@@ -67,8 +93,6 @@ def _answer_question(
             hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
         elif args.info:
             hydra.show_info(args.info, name, overrides)
-        elif args.shell_completion:
-            hydra.shell_completion(name, overrides)
         elif args.resolve:
             raise InputError("--resolve only prints a config: add --cfg job")
         else:
@@ -76,14 +100,14 @@ def _answer_question(
     return True
 
 
-def conclude(sweep: SweepRecord) -> int:
+def conclude(sweep: SweepRecord, explained: list[Run]) -> int:
     """Show how the jobs ended and where their results lie. Gives the exit status."""
     from pgdot.cli.table import print_table, succeeded
 
     runs, output_dir = sweep.runs(), sweep.path.parents[1]
-    print_table(runs)
-    if (best := sweep.path / "optimization_results.yaml").exists():
-        print(best.read_text().rstrip())
+    print_table(runs, explained)
+    if sweep.best_trial.exists():
+        print(sweep.best_trial.read_text().rstrip())
     folders = [run.folder.path for run in runs if run.folder]
     print(f"Results: {folders[0] if len(folders) == 1 else output_dir}")
     if complete := [run for run in runs if run.complete]:

@@ -4,10 +4,12 @@
 objects behind it. They are internal to Hydra, which is why its version is pinned to 1.3.
 """
 
+import importlib
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,26 +21,38 @@ from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pgdot.config import spelling
+from pgdot.config import hints, spelling
 from pgdot.config.source import CONF_DIR, TextConfigSource
 from pgdot.errors import InputError
 
 __all__ = ["Composer", "get_args_parser", "make_importable"]
 
+_added: list[str] = []
+
 
 def make_importable(folders: list[str]) -> None:
     """Let ``_target_`` find users' files, without hiding any installed package."""
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    # An earlier command's folders go, or its model.py would hide this command's.
+    sys.path[:] = [folder for folder in sys.path if folder not in _added]
+    _added[:] = [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    sys.path.extend(_added)
+    importlib.invalidate_caches()
 
 
 class Composer:
     def __init__(self, config_dir: str | None = None, config_name: str | None = None) -> None:
         self.config_name = config_name or "config"
+        self.config_dir = config_dir and str(Path(config_dir).expanduser().resolve())
         self.import_folders = [str(Path.cwd())]
         version.setbase("1.3")
         search_path = create_config_search_path(str(CONF_DIR))
@@ -58,27 +72,53 @@ class Composer:
     def options(self, group: str) -> list[str]:
         return [o for o in self.hydra.config_loader.get_group_options(group) if o[0] != "."]
 
+    def respell(self, overrides: list[str], multirun: bool) -> list[str]:
+        """Overrides as people type them, rewritten as Hydra needs them."""
+        if advice := hints.stray_space(overrides):
+            raise InputError(advice)
+        is_table = any(o.lstrip("+").lower() == "problem=table" for o in overrides)
+        respell = partial(
+            spelling.respell, options=self.options, multirun=multirun, is_table=is_table
+        )
+        return list(map(respell, overrides))
+
     def master(self, overrides: list[str], multirun: bool) -> DictConfig:
         """The config of the command as a whole, in which swept keys have their defaults."""
         with self.short_errors(overrides):
             mode = RunMode.MULTIRUN if multirun else RunMode.RUN
             return self.hydra.compose_config(self.config_name, overrides, mode)
 
-    def grid(self, master: DictConfig) -> list[DictConfig] | None:
-        """The config of each job of a sweep; None if a sweeper chooses the jobs as it goes."""
+    def sweep_master(self, overrides: list[str]) -> DictConfig:
+        """The master of a sweep.
+
+        Hydra applies a single value to the master, where a swept group has its default choice. A
+        key that does not fit there becomes a sweep over one value, and so is checked in each job.
+        """
+        deferred = list(overrides)
+        with self.short_errors(overrides):
+            while True:
+                try:
+                    master = self.hydra.compose_config(self.config_name, deferred, RunMode.MULTIRUN)
+                    break
+                except ConfigCompositionException as error:
+                    if not _defer(str(error), deferred):
+                        raise
+        swept = (o.partition("=") for o in [*_presets(master), *overrides])
+        if deferred != overrides and not any(
+            k in spelling.GROUPS and set(v) & set(",(") for k, _, v in swept
+        ):
+            self.master(overrides, multirun=True)  # every job has the master's choices: a mistake
+        return master
+
+    def grid(self, master: DictConfig) -> list[list[str]] | None:
+        """The overrides of each job of a sweep; None if a sweeper chooses the jobs as it goes."""
         if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
             return None
-        presets = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
-        overrides = [*presets, *_raw(master.hydra.overrides.task)]
+        overrides = [*_presets(master), *_raw(master.hydra.overrides.task)]
         loader = self.hydra.config_loader
         with self.short_errors(overrides):
             parsed = OverridesParser.create(loader).parse_overrides(overrides)
-            jobs = BasicSweeper.split_arguments(parsed, None)[0]
-        configs = []
-        for job in jobs:
-            with self.short_errors(job):
-                configs.append(loader.load_sweep_config(master, job))
-        return configs
+            return BasicSweeper.split_arguments(parsed, None)[0]
 
     @contextmanager
     def short_errors(self, overrides: list[str]) -> Iterator[None]:
@@ -104,41 +144,34 @@ class Composer:
         if match := re.match(r"Ambiguous value for argument '(.*)'", text):
             return f"{match[1]} names several values: add -m to run them all"
         if match := re.match(r"Could not override '(.*?)'", text):
-            return self._unknown_key(match[1], overrides)
+            typed = dict(override.partition("=")[::2] for override in overrides)
+            return self.explain_key(match[1], typed.get(match[1], "…"), overrides)
         return " ".join(text.splitlines()[:2]) or repr(error.__cause__)
 
-    def _unknown_key(self, key: str, overrides: list[str]) -> str:
+    def explain_key(self, key: str, value: str, overrides: list[str]) -> str:
+        """Why there is no such key, given the choices among the overrides."""
         choices = [o for o in overrides if o.split("=")[0] in spelling.GROUPS]
         config = self.hydra.compose_config(self.config_name, choices, RunMode.MULTIRUN)
-        known = [*spelling.GROUPS, *_keys(OmegaConf.to_container(config))]
-        if not key.startswith("hydra."):
-            known = [name for name in known if not name.startswith("hydra.")]
-        group, _, leaf = key.rpartition(".")
-        chosen = config.hydra.runtime.choices.get(group)
-        message = f"unknown key {key!r}" + (f" for {group}={chosen}." if chosen else ".")
-        same_leaf = [name for name in known if name.rpartition(".")[2] == leaf]
-        if group == "optimizer" and f"problem.hyper.{leaf}" in same_leaf:
-            return f"{message} problem.hyper.{leaf}=… sets it for every optimizer that has it"
-        siblings = {n.rpartition(".")[2]: n for n in known if n.rpartition(".")[0] == group}
-        guess = min(same_leaf, key=len, default=None) or siblings.get(
-            spelling.nearest(leaf, siblings) or ""
-        )
-        if guess := guess or (None if siblings else spelling.nearest(key, known)):
-            return f"{message} Did you mean {guess}?"
-        if group == "initialization":
-            return f"{message} zero_mean and negative_mean have a mean and a variance"
-        takes_more = OmegaConf.select(config, f"{group}._target_") is not None
-        more = f", and +{key}=… passes one more argument" if takes_more else ""
-        return f"{message} --cfg job lists the keys{more}"
+        return hints.unknown_key(key, value, config)
+
+
+def _defer(error: str, overrides: list[str]) -> bool:
+    match = re.match(
+        r"Could not (?:override|append to config. An item is already at) '(.*?)'", error
+    )
+    if not match or "." not in match[1] or match[1].partition(".")[0] not in spelling.GROUPS:
+        return False
+    for index, override in enumerate(overrides):
+        key, _, value = override.partition("=")
+        if key.lstrip("+") == match[1] and value and not value.startswith("choice("):
+            overrides[index] = f"{key}=choice({value})"
+            return True
+    return False
+
+
+def _presets(master: DictConfig) -> list[str]:
+    return [f"{key}={value}" for key, value in (master.hydra.sweeper.get("params") or {}).items()]
 
 
 def _raw(node: Any) -> list[str]:
     return [str(item) for item in OmegaConf.to_container(node, resolve=False) or ()]
-
-
-def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}"

@@ -1,23 +1,27 @@
 """Check one job's composed config, and turn it into settings."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
+import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import ValidationError
 
-from pgdot.config import schema
+from pgdot.config import hints, schema, wandb_options
 from pgdot.config.source import CONF_DIR
+from pgdot.config.spelling import EMPTY_CHOICES
 from pgdot.errors import InputError
 
-_NAMED = ("problem", "model", "optimizer", "initialization")
+_NAMED = ("problem", "model", "loss", "optimizer", "scheduler", "initialization")
 _TAGGED = ("problem", "optimizer", "initialization", "logger")
 
 
 def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settings:
     """``choices`` has the file chosen from each group, which gives the default names."""
-    job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    keys = [str(key) for key in config if key != "hydra"]
+    job = OmegaConf.masked_copy(config, keys) if len(keys) < len(config) else config
     if OmegaConf.select(job, "problem.hyper") is None:
         raise InputError(
             f"the problem {choices.get('problem')!r} builds on no other: start its file with "
@@ -31,14 +35,34 @@ def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settin
         raise InputError(
             f"{key} is not set: add {key}=…" if missing else f"{key}: {cause}"
         ) from None
+    for group, empty in EMPTY_CHOICES.items():
+        _settle_optional(values, group, choices.get(group, empty) in (empty, None))
     for group in _NAMED:
         if isinstance(values.get(group), dict):
             values[group] = {"name": choices.get(group) or group, **values[group]}
+    if isinstance(values.get("logger"), dict) and values["logger"].get("kind") == "wandb":
+        values["logger"] = wandb_options.with_environment(values["logger"])
     try:
         settings = schema.Settings.model_validate(values)
     except ValidationError as error:
         raise InputError("; ".join(map(_describe, error.errors()[:3]))) from None
     return _settle(settings)
+
+
+def _settle_optional(values: dict[str, Any], group: str, is_default: bool) -> None:
+    """Without a ``_target_`` the group is left out, and so stays out of a run's identity."""
+    node = values.get(group)
+    if not isinstance(node, dict):
+        return
+    if node.get("_target_") is not None:
+        if is_default:
+            node.setdefault("name", str(node["_target_"]).rpartition(".")[2])
+    elif options := node.keys() - {"_target_"}:
+        raise InputError(
+            f"{group}.{min(options)} belongs to no {group}: add {group}=… or {group}._target_=…"
+        )
+    else:
+        del values[group]
 
 
 def _describe(error: Mapping[str, Any]) -> str:
@@ -47,7 +71,17 @@ def _describe(error: Mapping[str, Any]) -> str:
         del path[1]  # the variant of the union
     key = ".".join(path)
     if error["type"] == "extra_forbidden":
+        given = error["input"] if isinstance(error["input"], dict) else {path[-1]: error["input"]}
+        for leaf, value in given.items():
+            if (ours := hints.our_name(leaf)) in schema.Settings.model_fields:
+                return f"unknown key {key!r}: write {ours}={value}"
         return f"unknown key {key!r}: remove it, or correct its spelling"
+    if error["type"].startswith("union_tag"):
+        ours = ", ".join(sorted(path.stem for path in (CONF_DIR / key).glob("*.yaml")))
+        return (
+            f"this {key} is of no kind that pgdot knows: choose from {ours}, or build on one by "
+            "starting your file with 'defaults: [NAME, _self_]'"
+        )
     if error["type"] == "missing":
         return f"{key} is not set: add it"
     wanted = error["msg"].removeprefix("Input ").removeprefix("Value error, ")
@@ -56,21 +90,33 @@ def _describe(error: Mapping[str, Any]) -> str:
 
 def _settle(settings: schema.Settings) -> schema.Settings:
     """Resolve what depends on the kind of problem, so that equal runs have equal settings."""
-    start = settings.initialization
-    if isinstance(settings.problem, schema.Images):
+    problem, start = settings.problem, settings.initialization
+    has_data = isinstance(problem, schema.WithData)
+    is_network = has_data or isinstance(problem, schema.OwnLoss | schema.Lightning)
+    for key, given in {
+        "model": settings.model and not has_data,
+        "loss": settings.loss and not has_data,
+        "initialization=pytorch": start.kind == "pytorch" and not is_network,
+    }.items():
+        if given:
+            raise InputError(
+                f"{key} is for image problems, tables and data sets, and {problem.name} is none of "
+                "them: leave it out"
+            )
+    if is_network and start.kind == "paper":
+        settings._has_default_start = True
+        settings.start_as_usual()
+        if isinstance(problem, schema.Images) and not settings.model and not settings.loss:
+            settings.initialization = schema.NormalStart(name="negative_mean", **_trap())
+    if has_data or isinstance(problem, schema.Lightning):
         settings.steps, length = None, "epochs"
-        if start.kind == "paper" and settings.model is None:
-            preset: Any = OmegaConf.load(CONF_DIR / "initialization" / "negative_mean.yaml")
-            settings.initialization = schema.NormalStart(name="negative_mean", **preset)
-        elif start.kind == "paper":
-            settings.initialization = schema.OwnStart(name="pytorch", kind="pytorch")
     else:
         settings.epochs, length = None, "steps"
-        if settings.model is not None or start.kind == "pytorch":
-            key = "model" if settings.model else "initialization=pytorch"
-            raise InputError(
-                f"{key} is for image problems, and {settings.problem.name} is not one: leave it out"
-            )
     if getattr(settings, length) is None:
         raise InputError(f"{length} is not set: add {length}=…")
     return settings
+
+
+@cache
+def _trap() -> dict[str, Any]:
+    return yaml.safe_load((CONF_DIR / "initialization" / "negative_mean.yaml").read_bytes())

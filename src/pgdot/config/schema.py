@@ -4,38 +4,28 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
+    PrivateAttr,
     Tag,
 )
 
-
-def _no_bool(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    return value
-
-
-def _text(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) else value
-
-
-_Number = BeforeValidator(_no_bool)
-Count = Annotated[int, _Number, Field(ge=1)]
-Index = Annotated[int, _Number, Field(ge=0)]
-Finite = Annotated[float, _Number, Field(allow_inf_nan=False)]
-Positive = Annotated[Finite, Field(gt=0)]
-NonNegative = Annotated[Finite, Field(ge=0)]
-Limit = Annotated[float, _Number, Field(ge=0)]  # may be infinite
-Text = Annotated[str, BeforeValidator(_text)]
-Folder = Annotated[
-    Path, BeforeValidator(_text), AfterValidator(lambda path: path.expanduser().absolute())
-]
-_PythonNone = BeforeValidator(lambda value: None if value in ("None", "none") else value)
+from pgdot.config.fields import (
+    Count,
+    Finite,
+    Folder,
+    Index,
+    Limit,
+    Names,
+    NonNegative,
+    Positive,
+    PythonNone,
+    Text,
+    one_or_all,
+)
 
 
 class _Closed(BaseModel):
@@ -53,6 +43,14 @@ class Target(_Named):
     target: str = Field(alias="_target_")
 
 
+class Loss(Target):
+    against: Literal["targets", "inputs"] = "targets"
+
+
+class Scheduler(Target):
+    interval: Literal["step", "epoch"] = "epoch"
+
+
 class PluginOptimizer(Target):
     elementwise: bool | None = None
 
@@ -62,10 +60,11 @@ class OwnOptimizer(Target):
 
     lr: NonNegative = 0
     momentum: Annotated[NonNegative, Field(lt=1)] = 0
+    weight_decay: NonNegative = 0
     radius: NonNegative = 0
     grad_threshold: Limit = 0
     cooldown: Index = 0
-    history: Annotated[Count | None, _PythonNone] = None
+    history: Annotated[Count | None, PythonNone] = None
     window: Annotated[Limit, Field(gt=0)] = 0
     alpha: NonNegative = 0
     ties: Literal["left", "right", "split"] = "left"
@@ -130,11 +129,43 @@ class Objective(_Problem, Target):
     escape_level: Finite | None
 
 
-class Images(_Problem):
+class OwnLoss(_Problem, Target):
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["module"]
+    escape_level: Finite | None
+
+
+class Lightning(_Problem, Target):
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["lightning"]
+    data: Any
+    ignore_hooks: Names
+    escape_level: Finite | None
+
+
+class WithData(_Problem):
+    """A problem that takes a ``model`` and a ``loss``."""
+
     batch_size: Count
-    standardize: bool
     n_hidden: Count
     activation: Literal["relu", "sigmoid"]
+
+
+class Table(WithData):
+    kind: Literal["table"]
+    file: Folder
+    columns: Annotated[Names, Field(alias="target", min_length=1), PlainSerializer(one_or_all)]
+    task: Literal["auto", "classification", "regression"]
+    categorical: Names
+    drop: Names
+    test_share: Annotated[NonNegative, Field(lt=1)]
+    split_seed: Index
+    encoding: Text | None
+    decimal: Literal["point", "comma"] | None
+
+
+class Images(WithData):
+    standardize: bool
 
 
 class Official(Images):
@@ -171,7 +202,7 @@ class NoLogger(_Closed):
 
 class WandB(_Closed):
     kind: Literal["wandb"]
-    mode: Literal["offline", "online"]
+    mode: Literal["offline", "online", "disabled"]
     project: Text
     entity: Text | None
     group: Text | None
@@ -188,16 +219,21 @@ class Settings(_Closed):
         | LinearQuadratic
         | PhaseRetrieval
         | Objective
+        | OwnLoss
+        | Lightning
+        | Table
         | Official
         | ImageFolder
         | Dataset,
         Field(discriminator="kind"),
     ]
     model: Target | None = None
+    loss: Loss | None = None
     optimizer: Annotated[
         Annotated[OwnOptimizer, Tag("own")] | Annotated[PluginOptimizer, Tag("plugin")],
         Discriminator(_whose_optimizer),
     ]
+    scheduler: Scheduler | None = None
     initialization: Annotated[OwnStart | NormalStart, Field(discriminator="kind")]
     logger: Annotated[NoLogger | WandB, Field(discriminator="kind")]
     seed: Index
@@ -213,6 +249,23 @@ class Settings(_Closed):
     block_steps: Count | None
     checkpoint_seconds: Limit
     objective: Literal["final_loss", "escape_step"]
+    _has_default_start: bool = PrivateAttr(False)
+
+    @classmethod
+    def stored(cls, config: dict[str, Any]) -> "Settings":
+        """The settings in a run's ``config.yaml``."""
+        unused = {"n_hidden": 1, "activation": "relu"} if config.get("model") else {}
+        problem = {**config["problem"], **unused, "hyper": {}}
+        return cls.model_validate(
+            {k: v for k, v in config.items() if k != "fingerprints"} | {"problem": problem}
+        )
+
+    @property
+    def has_default_start(self) -> bool:
+        return self._has_default_start
+
+    def start_as_usual(self) -> None:
+        self.initialization = OwnStart(name="pytorch", kind="pytorch")
 
     @property
     def seeds(self) -> range:

@@ -1,6 +1,5 @@
 """Where configs come from: the packaged tree, and users' folders in any Unicode encoding."""
 
-import codecs
 import io
 import re
 from pathlib import Path
@@ -11,26 +10,17 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
 from pgdot.errors import InputError
+from pgdot.text import decode
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the tree inside the package; a checkout has it at the top level.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_text(path: Path) -> str:
-    """A YAML file's text. As YAML specifies, a mark or the zero bytes give the encoding."""
     raw = path.read_bytes()
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:
-        return io.TextIOWrapper(io.BytesIO(raw), encoding).read()
+        return decode(raw)
     except UnicodeError as error:
         line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(

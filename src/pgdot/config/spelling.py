@@ -9,15 +9,24 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from pgdot.errors import InputError
 
-GROUPS = ("optimizer", "problem", "model", "initialization", "logger", "launcher", "experiment")
+GROUPS = (
+    *("optimizer", "scheduler", "problem", "model", "loss", "initialization"),
+    *("logger", "launcher", "experiment"),
+)
+EMPTY_CHOICES = {"loss": "auto", "scheduler": "none"}  # the ones without a _target_
 _PATH_KEYS = ("output_dir", "data_dir", "problem.root")
+_COLUMN_KEYS = ("problem.target", "problem.categorical", "problem.drop")
 _OVERRIDE = re.compile(r"(\+{0,2})([^=]+)=(.*)", re.DOTALL)
 
 
+def literal(text: str) -> str:
+    """``text`` as a config's value, with nothing in it taken for an interpolation."""
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
+
+
 def quote(text: str) -> str:
-    """``text`` as an override's value, with nothing in it interpreted."""
-    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
-    return QuotedString(literal, Quote.single).with_quotes()
+    """The same as an override's value."""
+    return QuotedString(literal(text), Quote.single).with_quotes()
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
@@ -26,21 +35,38 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     return by_form[matches[0]] if matches else None
 
 
-def respell(override: str, options: Callable[[str], list[str]], *, multirun: bool) -> str:
-    """Match choices whatever their case and hyphens, and protect paths and free text."""
+def respell(
+    override: str, options: Callable[[str], list[str]], *, multirun: bool, is_table: bool = False
+) -> str:
+    """Match choices whatever their case and hyphens, and protect paths and free text.
+
+    The keys of a table count as free text only for a table: a plug-in may have the same ones.
+    """
     match = _OVERRIDE.fullmatch(override)
     if match is None:
         return override
     prefix, key, value = match.groups()
     if value[:1] in ("'", '"') or re.fullmatch(r"(choice|glob)\(.*\)", value):
         return override
+    if key in EMPTY_CHOICES:
+        value = ",".join(EMPTY_CHOICES[key] if v == "null" else v for v in value.split(","))
     if key in GROUPS and value != "null":
+        if "" in map(str.strip, value.split(",")):
+            names = ",".join(filter(None, map(str.strip, value.split(",")))) or "NAME"
+            raise InputError(f"{override} lacks a name: write {key}={names}")
         # Every group has a default, so Hydra would refuse the "+" that its users know.
         return f"{key}={','.join(_choice(key, v, options(key)) for v in value.split(','))}"
-    if key in _PATH_KEYS:
+    if is_table and key in _COLUMN_KEYS and value:
+        if re.fullmatch(r"\[[^'\"]+\]", value):
+            return f"{prefix}{key}=[{','.join(map(quote, value[1:-1].split(',')))}]"
+        if value[0] != "[":
+            return (
+                f"{prefix}{key}={','.join(map(quote, value.split(',') if multirun else [value]))}"
+            )
+    if key in _PATH_KEYS or (is_table and key == "problem.file"):
         if not value:
-            raise InputError(f"{key} is empty: give a folder")
-        is_list = multirun and key == "problem.root" and not Path(value).expanduser().exists()
+            raise InputError(f"{key} is empty: give a path")
+        is_list = multirun and key.startswith("problem.") and not Path(value).expanduser().exists()
         return f"{prefix}{key}={','.join(map(quote, value.split(',') if is_list else [value]))}"
     if not value.isascii() and value[0] not in "[{":
         return f"{prefix}{key}={','.join(map(quote, value.split(',')))}"

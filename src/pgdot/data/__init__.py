@@ -1,1 +1,1 @@
-"""Image data as small NumPy arrays: loaded, resized once and cached."""
+"""Data as NumPy arrays: images, tables and users' own data sets. Imports no torch of itself."""

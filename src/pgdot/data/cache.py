@@ -15,7 +15,7 @@ from pgdot.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_VERSION = 1  # raise it when decoding or resizing changes
+_VERSION = 2  # raise it when decoding or resizing changes
 _loaded: dict[Path, ImageSet] = {}
 
 

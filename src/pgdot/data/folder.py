@@ -4,7 +4,6 @@ import logging
 import os
 import unicodedata
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +19,7 @@ log = logging.getLogger(__name__)
 _TRAIN = ("train", "training")
 _TEST = ("test", "testing", "val", "valid", "validation")
 _LITTER = frozenset({"__macosx", "@eadir", "thumbs.db", "desktop.ini"})
+_FEW_LEVELS = 16  # what 12-bit data keeps in a file that declares 16
 
 Split = dict[str, list[str]]  # class name → files
 
@@ -29,11 +29,26 @@ def load(root: Path, data_dir: Path, size: int, channels: int) -> ImageSet:
         train, test = _scan(root)
         files = (Path(f) for split in (train, test) for names in split.values() for f in names)
         label = f"folder-{size}-{channels}"
-        return cached(data_dir, label, files, lambda: _read(train, test, size, channels))
+        images = cached(data_dir, label, files, lambda: _read(train, test, size, channels))
     except OSError as error:
         raise InputError(
             f"cannot read {error.filename}: {error.strerror}. Repair or remove it"
         ) from error
+    _check_contrast(images.train_images, root)
+    return images
+
+
+def _check_contrast(images: np.ndarray, root: Path) -> None:
+    sample = images[:: max(1, len(images) // 2000)]
+    sample = sample.reshape(len(sample), -1)
+    # Quantiles over the images, so that a few with a hot pixel do not hide it.
+    low, high = np.quantile(sample.min(1), 0.1), np.quantile(sample.max(1), 0.9)
+    if high - low <= _FEW_LEVELS:
+        log.warning(
+            "The images in %s have almost no contrast: at 8 bits, most lie between %.0f and %.0f "
+            "of 255. If they are 16-bit files that use little of their range, stretch them first.",
+            *(root, low, high),
+        )
 
 
 def _scan(root: Path) -> tuple[Split, Split]:
@@ -87,13 +102,10 @@ def _classes(folder: Path) -> Split:
                 "add some, or remove it"
             )
         if skipped := len(files) - len(classes[name]):
-            _warn_once(f"Skipping {skipped} file(s) in {path} that are not of a known image type.")
+            log.warning(
+                "Skipping %d file(s) in %s that are not of a known image type.", skipped, path
+            )
     return classes
-
-
-@cache
-def _warn_once(message: str) -> None:
-    log.warning("%s", message)
 
 
 def _walk(folder: str) -> Iterator[str]:

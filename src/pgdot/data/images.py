@@ -13,7 +13,7 @@ from pgdot.atomic import replacing
 _FIELDS = ("train_images", "train_labels", "test_images", "test_labels")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ImageSet:
     """Inputs ``[n, channels, height, width]`` and labels ``[n]``. The test part may be empty.
 

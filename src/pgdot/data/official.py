@@ -1,7 +1,5 @@
 """MNIST and CIFAR-10: the official files through torchvision, and the bundled 10×10 MNIST."""
 
-import logging
-import socket
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -10,15 +8,14 @@ import numpy as np
 from filelock import FileLock
 from PIL import Image
 
+from pgdot.data.archives import Archive, unpack
 from pgdot.data.cache import cached, check_fits
 from pgdot.data.images import ImageSet, shrink
-from pgdot.errors import InputError, brief
-
-log = logging.getLogger(__name__)
+from pgdot.errors import InputError
 
 BUNDLED_MNIST = Path(__file__).with_name("mnist_10x10.npz")
 BUNDLED_SIZE = 10
-TIMEOUT_SECONDS = 4.0
+TIMEOUT_SECONDS = 4.0  # to connect
 
 Name = Literal["mnist", "cifar10"]
 
@@ -27,8 +24,6 @@ class _Layout(NamedTuple):
     dataset: str  # the class in torchvision.datasets
     folder: str
     files: tuple[str, ...]
-    archive_folder: str
-    archives: tuple[str, ...]
 
 
 _MNIST_FILES = tuple(
@@ -38,12 +33,8 @@ _MNIST_FILES = tuple(
 )
 _CIFAR_FILES = (*(f"data_batch_{i}" for i in range(1, 6)), "test_batch", "batches.meta")
 _LAYOUTS = {
-    "mnist": _Layout(
-        "MNIST", "MNIST/raw", _MNIST_FILES, "MNIST/raw", tuple(f"{f}.gz" for f in _MNIST_FILES)
-    ),
-    "cifar10": _Layout(
-        "CIFAR10", "cifar-10-batches-py", _CIFAR_FILES, "", ("cifar-10-python.tar.gz",)
-    ),
+    "mnist": _Layout("MNIST", "MNIST/raw", _MNIST_FILES),
+    "cifar10": _Layout("CIFAR10", "cifar-10-batches-py", _CIFAR_FILES),
 }
 
 
@@ -81,37 +72,40 @@ def _dataset(name: Name) -> Any:
     return getattr(torchvision.datasets, _LAYOUTS[name].dataset)
 
 
+def _archives(name: Name, data_dir: Path) -> list[Archive]:
+    dataset, files = _dataset(name), _files(name, data_dir)
+    if name == "cifar10":
+        return [Archive(data_dir / dataset.filename, [dataset.url], dataset.tgz_md5, files)]
+    folder = files[0].parent
+    return [
+        Archive(
+            folder / gz, [mirror + gz for mirror in dataset.mirrors], md5, [folder / Path(gz).stem]
+        )
+        for gz, md5 in dataset.resources
+    ]
+
+
 def _fetch(name: Name, data_dir: Path, download: bool) -> None:
     """Unpack the archives that the user has put in place, or download them."""
-    from torchvision.datasets.utils import extract_archive
-
-    layout, dataset = _LAYOUTS[name], _dataset(name)
-    folder = data_dir / layout.archive_folder
-    archives = [folder / archive for archive in layout.archives]
-    source = dataset.mirrors[0] if name == "mnist" else dataset.url
-    fix = f"Get {', '.join(layout.archives)} from {source} and put it in {folder}"
-    placed = all(map(Path.exists, archives))
-    if not placed and not download:
-        raise InputError(f"{layout.dataset} is missing and problem.download is false. {fix}")
-    previous = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(TIMEOUT_SECONDS)  # torchvision would wait for ever
+    archives = _archives(name, data_dir)
+    first = archives[0]
     try:
         with FileLock(data_dir / f".{name}.lock"):
-            if all(map(Path.exists, _files(name, data_dir))):
-                return  # another process was first
-            if placed:
+            if not all(map(Path.exists, _files(name, data_dir))):  # or another process was first
                 for archive in archives:
-                    extract_archive(archive)
-            else:
-                log.info("Downloading %s to %s", layout.dataset, data_dir)
-                dataset(data_dir, download=True)
-            for file in _files(name, data_dir):
-                file.stat()
-    except Exception as error:
-        what = f"the archive in {folder} is damaged" if placed else "cannot be downloaded"
-        raise InputError(f"{layout.dataset}: {what} ({brief(error)}). {fix}") from error
-    finally:
-        socket.setdefaulttimeout(previous)
+                    unpack(archive, download=download, timeout=TIMEOUT_SECONDS)
+    except OSError as error:
+        raise InputError(
+            f"cannot write to data_dir {data_dir} ({error.strerror}): "
+            "free some space, or choose another"
+        ) from error
+    except InputError as error:
+        names = ", ".join(archive.path.name for archive in archives)
+        source = first.urls[0].removesuffix(first.path.name)
+        raise InputError(
+            f"{_LAYOUTS[name].dataset}: {error}. Get {names} from {source} "
+            f"and put it in {first.path.parent}"
+        ) from None
 
 
 def _resize(name: Name, data_dir: Path, size: int) -> ImageSet:

@@ -1,7 +1,8 @@
 """What training needs from a problem."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -26,11 +27,17 @@ class Problem(nn.Module):
     dtype = torch.float64
     escape_level: float | None = None
     steps_per_epoch: int | None = None  #: None where every step sees the whole objective
+    encoding: Mapping[str, Any] = MappingProxyType({})  #: of a table; see ``data.samples``
     closed_form = False  #: whether the gradient needs no autograd
 
     @property
     def d(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """Plain values that describe the model, so that it can be rebuilt without the data."""
+        return {"shapes": self.shapes, **self.encoding}
 
     def start(self, seed: int) -> Tensor:
         """The problem's own starting point, ``[d]``."""
@@ -60,9 +67,12 @@ class Problem(nn.Module):
 class Evaluator:
     """The optimizer's closure: a problem bound to one run's iterates and their gradient."""
 
+    state: Any = None  #: something with a state dict, such as the seeds' modules
+
     def __init__(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
         self.x, self.grad, self.seeds = x, grad, seeds
         self.step = 0
+        self.epoch_losses: list[Tensor] = []  #: where there are epochs; saved with the run
         self._losses = x.new_zeros(len(x))
 
     def select(self, step: int) -> None:
@@ -93,13 +103,26 @@ class Evaluator:
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def test_metrics(self) -> tuple[Tensor, Tensor] | None:
-        """Test loss and accuracy per seed, where there is a test set."""
-        return None
+    def took_step(self, losses: Tensor) -> None:
+        """Note the losses from before the step that was just taken."""
+
+    def measure(self) -> dict[str, Tensor]:
+        """What is logged now: for each column, one value per seed."""
+        values = {"loss": self.current_loss()}
+        values["grad_norm"] = torch.linalg.vector_norm(self.grad, dim=1)
+        return values | dict(zip(("test_loss", "test_accuracy"), self.test_metrics(), strict=False))
+
+    def current_loss(self) -> Tensor:
+        return self()
+
+    def test_metrics(self) -> tuple[Tensor, ...]:
+        """Per seed: the test loss if there is a test set, and the accuracy if it has classes."""
+        return ()
 
     def state_dict(self) -> dict[str, Any]:
         """Whatever a resumed run needs besides ``x``."""
-        return {}
+        return self.state.state_dict() if self.state else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
+        if self.state:
+            self.state.load_state_dict(state)

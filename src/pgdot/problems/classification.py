@@ -2,20 +2,51 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgdot.data.images import ImageSet
-from pgdot.problems import seeding
-from pgdot.problems.base import Evaluator, Problem
+from pgdot.data.samples import Samples
+from pgdot.problems.base import Problem
+from pgdot.problems.epochs import EpochEvaluator, Epochs
 
-_TEST_BATCH = 1000
+TEST_BATCH = 1000
+
+
+class Inputs(NamedTuple):
+    """A stored input times ``scale`` is what the model sees."""
+
+    train: Tensor
+    test: Tensor
+    scale: float
+    scaling: dict[str, Any]  #: the mean and std that were taken out, if any
+
+
+@lru_cache(2)  # the jobs of a sweep share them
+def as_inputs(data: ImageSet | Samples, standardize: bool) -> Inputs:
+    data = Samples.of(data) if isinstance(data, ImageSet) else data
+    train, test = torch.from_numpy(data.train_inputs), torch.from_numpy(data.test_inputs)
+    # uint8 stays uint8: a batch is gathered from a quarter of the memory.
+    scale = 1 / 255 if train.dtype == torch.uint8 else 1.0
+    if not standardize:
+        return Inputs(train, test, scale, {})
+    std, mean = torch.std_mean(train.float(), [0, *range(2, train.ndim)], keepdim=True)
+    std = std.clamp_min(1e-12)
+    scaling = {"mean": (mean * scale).tolist(), "std": (std * scale).tolist()}
+    return Inputs((train - mean) / std, (test - mean) / std, 1.0, scaling)
+
+
+@lru_cache(2)
+def _labels(images: ImageSet) -> tuple[Tensor, Tensor]:
+    return torch.from_numpy(images.train_labels).long(), torch.from_numpy(images.test_labels).long()
 
 
 class Classification(Problem):
-    """Cross-entropy on mini-batches. A stored input times ``scale`` is what the model sees."""
+    """Cross-entropy on mini-batches."""
 
     dtype = torch.float32
     steps_per_epoch: int
@@ -26,41 +57,30 @@ class Classification(Problem):
 
     def __init__(self, images: ImageSet, batch_size: int, standardize: bool) -> None:
         super().__init__()
-        train, test = torch.from_numpy(images.train_images), torch.from_numpy(images.test_images)
-        self.in_shape, self.n_classes = tuple(train.shape[1:]), images.n_classes
-        self.fingerprint = images.fingerprint
-        self.batch_size = min(batch_size, len(train))
-        self.steps_per_epoch = math.ceil(len(train) / batch_size)
+        self.in_shape, self.n_classes = images.train_images.shape[1:], images.n_classes
+        self.epochs = Epochs(len(images.train_labels), batch_size)
+        self.batch_size, self.steps_per_epoch = self.epochs.batch_size, self.epochs.steps
         self.escape_level = math.log(self.n_classes) - 0.1
-        # uint8 stays uint8: a batch is gathered from a quarter of the memory.
-        self.scale = 1 / 255 if train.dtype == torch.uint8 else 1.0
-        if standardize:
-            others = [0, *range(2, train.ndim)]
-            std, mean = torch.std_mean(train.float(), others, keepdim=True)
-            train, test = ((part - mean) / std.clamp_min(1e-12) for part in (train, test))
-            self.scale = 1.0
+        inputs = as_inputs(images, standardize)
+        self.scale, self._scaling = inputs.scale, inputs.scaling
         for name, tensor in {
-            "train_inputs": train.flatten(1),
-            "test_inputs": test.flatten(1),
-            "train_labels": torch.from_numpy(images.train_labels).long(),
-            "test_labels": torch.from_numpy(images.test_labels).long(),
+            "train_inputs": inputs.train.flatten(1),
+            "test_inputs": inputs.test.flatten(1),
+            **dict(zip(("train_labels", "test_labels"), _labels(images), strict=True)),
         }.items():
             self.register_buffer(name, tensor.contiguous(), persistent=False)
 
-    def batch_shares(self) -> Tensor:
-        """Each batch's share of an epoch; the last may be short."""
-        n = len(self.train_labels)
-        sizes = (n - self.batch_size * torch.arange(self.steps_per_epoch)).clamp_max(
-            self.batch_size
-        )
-        return sizes.double() / n
+    @property
+    def layout(self) -> dict[str, Any]:
+        shape = {"in_shape": self.in_shape, "n_classes": self.n_classes}
+        return {**super().layout, **shape, **self._scaling}
 
     def working_bytes(self) -> int:
         batch = 5 * self.batch_size * math.prod(self.in_shape)
         return super().working_bytes() + 2 * batch + 16 * len(self.train_labels)
 
 
-class BatchEvaluator(Evaluator):
+class BatchEvaluator(EpochEvaluator):
     """Holds the step's ``inputs`` ``[seeds, batch, features]``, unscaled, and its ``labels``."""
 
     inputs: Tensor
@@ -69,7 +89,7 @@ class BatchEvaluator(Evaluator):
     def __init__(
         self, problem: Classification, x: Tensor, grad: Tensor, seeds: Sequence[int]
     ) -> None:
-        super().__init__(x, grad, seeds)
+        super().__init__(problem.epochs, x, grad, seeds)
         self.problem = problem
         self._data, self._targets = problem.train_inputs, problem.train_labels
         self._steps_per_epoch, self._epoch = problem.steps_per_epoch, -1
@@ -106,8 +126,7 @@ class BatchEvaluator(Evaluator):
         self._epoch = epoch
         full, _, size = self._order.shape
         for row, seed in enumerate(self.seeds):
-            shuffled = seeding.generator(seed, "order", epoch).permutation(len(self._data))
-            order = torch.from_numpy(shuffled.astype(np.int32))
+            order = torch.from_numpy(self.epochs.order(seed, epoch).astype(np.int32))
             self._order[:, row] = order[: full * size].view(full, size)
             self._last[row] = order[full * size :]
 
@@ -115,12 +134,12 @@ class BatchEvaluator(Evaluator):
         """Logits ``[seeds, classes, n]`` for the same ``[n, features]`` inputs."""
         raise NotImplementedError
 
-    def test_metrics(self) -> tuple[Tensor, Tensor] | None:
+    def test_metrics(self) -> tuple[Tensor, ...]:
         data, targets = self.problem.test_inputs, self.problem.test_labels
         if not len(data):
-            return None
+            return ()
         totals = self.x.new_zeros((2, len(self.seeds)))
-        for inputs, labels in zip(data.split(_TEST_BATCH), targets.split(_TEST_BATCH), strict=True):
+        for inputs, labels in zip(data.split(TEST_BATCH), targets.split(TEST_BATCH), strict=True):
             logits = self._logits(inputs.to(self.x.dtype))
             log_p = logits.log_softmax(1)
             picked = log_p.gather(1, labels.expand(len(logits), 1, -1))[:, 0]

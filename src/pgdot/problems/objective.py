@@ -10,18 +10,25 @@ from torch import Tensor
 from pgdot.errors import InputError, brief
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
+from pgdot.problems.replicas import check_loss
 
 
 class Objective(Problem):
     """``function`` on a float64 tensor shaped like ``start()``. Both may draw random numbers."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], start: Callable[[], Any]) -> None:
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        start: Callable[[], Any],
+        device: str | None = "cpu",
+    ) -> None:
         super().__init__()
         self.function, self._start = function, start
         point = self._point(0)
         self.shapes = [tuple(point.shape)]
-        self._check(point)
-        self.stackable = self._can_stack(point)
+        if device is not None:
+            self._check(point.to(device))
+        self.stackable = device is not None and self._can_stack(point.to(device))
 
     def _point(self, seed: int) -> Tensor:
         seeding.seed_torch(seed, "start")
@@ -44,21 +51,9 @@ class Objective(Problem):
         except Exception as error:
             raise InputError(
                 f"the objective fails at its start, a float64 tensor of shape {tuple(point.shape)} "
-                f"({brief(error)}): correct the function or problem.start"
+                f"on {point.device} ({brief(error)}): correct the function or problem.start"
             ) from error
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            got = (
-                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            )
-            raise InputError(
-                f"the objective must return a scalar tensor, but returned {got}: "
-                "reduce it with .sum() or .mean(), and do not call .item()"
-            )
-        if not value.requires_grad:
-            raise InputError(
-                "the objective's value has no gradient: compute it from its argument with torch "
-                "operations, without .detach(), .item() or NumPy"
-            )
+        check_loss(value, "the objective")
 
     def _can_stack(self, point: Tensor) -> bool:
         try:

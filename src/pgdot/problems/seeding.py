@@ -1,7 +1,8 @@
 """A seed's random streams. Each is a function of the seed and the moment, so none has state."""
 
 import hashlib
-from typing import Literal
+import random
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -24,3 +25,21 @@ def seed_torch(seed: int, purpose: Purpose, moment: int = 0) -> None:
     torch.default_generator.manual_seed(key)
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed(key)
+
+
+def seed_everything(seed: int, purpose: Purpose, moment: int = 0) -> None:
+    """Python's and NumPy's global generators too."""
+    seed_torch(seed, purpose, moment)
+    random.seed(key := _key(seed, purpose, moment))
+    np.random.seed(key % 2**32)
+
+
+def snapshot() -> tuple[Any, ...]:
+    """The states of the global generators on the CPU."""
+    return torch.get_rng_state(), random.getstate(), np.random.get_state()
+
+
+def restore(states: tuple[Any, ...]) -> None:
+    torch.set_rng_state(states[0])
+    random.setstate(states[1])
+    np.random.set_state(states[2])

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -77,8 +76,8 @@ class RunFolder:
         if self.checkpoint.exists() or self.metrics.exists():
             attic = self.path.parent / ".replaced"
             attic.mkdir(exist_ok=True)
-            names = (attic / f"{self.path.name}.{n}" for n in count(1))
-            self.path.rename(next(name for name in names if not name.exists()))
+            free = atomic.free_name(attic, f"{self.path.name}.")
+            atomic.patiently(lambda: self.path.rename(free))
         else:
             (self.path / "summary.json").unlink(missing_ok=True)
 

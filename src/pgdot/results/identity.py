@@ -6,23 +6,36 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+GROUPS = ("problem", "model", "loss", "optimizer", "scheduler", "initialization")
+LENGTHS = ("epochs", "steps")
 _RESULT_KEYS = (
-    *("problem", "model", "optimizer", "initialization"),
+    *GROUPS,
     *("seed", "num_seeds", "epochs", "steps", "log_every", "fingerprints"),
 )
 # These say where data lie or what may be refused. The data's fingerprint stands for the first two.
 _NEUTRAL_KEYS = frozenset({"problem.root", "problem.download", "optimizer.max_history_bytes"})
+# A plug-in may have arguments of these names, which do count.
+_NEUTRAL_IN_TABLES = frozenset({"problem.file", "problem.encoding", "problem.decimal"})
 
 
 def result_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a resolved config that affects the result, under dotted keys."""
     flat = _flatten({key: config[key] for key in _RESULT_KEYS if config.get(key) is not None})
-    return {key: value for key, value in flat.items() if key not in _NEUTRAL_KEYS}
+    neutral = (
+        _NEUTRAL_KEYS | _NEUTRAL_IN_TABLES if flat.get("problem.kind") == "table" else _NEUTRAL_KEYS
+    )
+    return {key: value for key, value in flat.items() if key not in neutral}
+
+
+def family(config: Mapping[str, Any]) -> str:
+    """Equal for runs that differ in nothing but their length."""
+    settings = result_settings(config)
+    return json.dumps({k: v for k, v in settings.items() if k not in LENGTHS}, sort_keys=True)
 
 
 def run_name(config: Mapping[str, Any]) -> str:
     canonical = json.dumps(result_settings(config), sort_keys=True)
-    groups = [g for g in ("problem", "model", "optimizer", "initialization") if config.get(g)]
+    groups = [g for g in GROUPS if config.get(g)]
     words = [slug(config[group]["name"]) for group in groups]
     return "-".join([*words, hashlib.sha256(canonical.encode()).hexdigest()[:10]])
 

@@ -1,6 +1,6 @@
 """``metrics.csv``: one row per seed and logged step."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,3 +47,24 @@ class MetricsFile:
             new.write("".join(self._pending).encode())
             size = new.tell()
         self.size, self._pending = size, []
+
+
+def read_points(path: Path, size: int, n_seeds: int) -> Iterator[Point]:
+    """The points in the file's first ``size`` bytes, exactly as they were added."""
+    try:
+        with path.open("rb") as file:
+            text = file.read(size)
+        if len(text) < size:
+            raise ValueError("it lacks rows that the checkpoint counts on")
+        heading, *rows = text.decode().splitlines()
+        for first in range(0, len(rows), n_seeds):
+            steps, _, *cells = zip(
+                *(row.split(",") for row in rows[first : first + n_seeds]), strict=True
+            )
+            columns = {
+                name: list(map(int if name == "perturbations" else float, column))
+                for name, column in zip(heading.split(",")[2:], cells, strict=True)
+            }
+            yield Point(int(steps[0]), columns)
+    except (OSError, ValueError) as error:
+        raise damaged(path, str(error)) from error

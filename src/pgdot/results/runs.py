@@ -1,7 +1,6 @@
 """Runs as they are read back, whatever state they are in."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pgdot.errors import InputError
-from pgdot.results import identity
+from pgdot.results import identity, tally
 from pgdot.results.folder import COMPLETE, RunFolder, find_runs
 
 
@@ -21,6 +20,8 @@ class Run:
     folder: RunFolder | None
     summary: dict[str, Any] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
+    #: What readers have derived from its files, so that they parse them once.
+    cache: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def read(cls, folder: RunFolder) -> "Run":
@@ -34,6 +35,11 @@ class Run:
             return cls("unreadable", folder, {"error": str(error)})
 
     @property
+    def name(self) -> str:
+        """Its folder's name, or for a refused job its overrides."""
+        return self.folder.path.name if self.folder else str(self.summary.get("overrides"))
+
+    @property
     def complete(self) -> bool:
         return self.summary.get("status") in COMPLETE
 
@@ -43,18 +49,22 @@ class Run:
         names = {f"{group}.name": self.summary[group] for group in groups} if self.config else {}
         return names | identity.result_settings(self.config)
 
-    def median(self, key: str) -> float:
-        """The median over seeds, where one that diverged or never escaped counts as infinite."""
-        values = self.summary.get(key) or [None]
-        return float(statistics.median(math.inf if v is None else v for v in values))
+    def median(self, key: str, missing: float = math.inf) -> float:
+        return tally.median(self.summary.get(key) or [None], missing)
 
 
 def read_runs(root: Path) -> list[Run]:
     return [Run.read(folder) for folder in find_runs(root)]
 
 
+def no_runs(root: Path) -> InputError:
+    return InputError(f"{root} holds no runs: give the output_dir of pgdot train")
+
+
 def is_about_optimizer(key: str) -> bool:
-    return key.startswith(("optimizer.", "fingerprints.optimizer"))
+    return key.startswith(
+        ("optimizer.", "scheduler.", "fingerprints.optimizer", "fingerprints.scheduler")
+    )
 
 
 def differences(settings: Sequence[dict[str, Any]]) -> list[str]:
@@ -74,7 +84,7 @@ def varying_keys(settings: Sequence[dict[str, Any]]) -> list[str]:
     keys = dict.fromkeys(key for own in settings for key in own)
     varying = [key for key in keys if len({repr(own.get(key)) for own in settings}) > 1]
     # A group's name says enough where it accounts for every difference within the group.
-    for group in ("initialization", "model"):
+    for group in ("initialization", "model", "loss", "scheduler"):
         inner = [key for key in varying if key.startswith(f"{group}.")]
         forms = {tuple(repr(own.get(key)) for key in inner) for own in settings}
         if len(forms) == len({own.get(f"{group}.name") for own in settings}):

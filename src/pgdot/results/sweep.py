@@ -6,15 +6,20 @@ Jobs may run in other processes or on other machines, so each leaves a small fil
 import json
 import time
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from pgdot import atomic
 from pgdot.results.folder import RunFolder
 from pgdot.results.runs import Run
 
 _FOLDER = ".sweeps"
+_STARTING = "starting.lock"
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,49 @@ class SweepRecord:
     def id(self) -> str:
         return self.path.name
 
+    @property
+    def stop_file(self) -> Path:
+        return self.path / "stop"
+
+    @property
+    def best_trial(self) -> Path:
+        """What the Optuna sweeper writes at its end."""
+        return self.path / "optimization_results.yaml"
+
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Let others see that jobs are being checked. If none passes, nothing is left behind."""
+        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+        lock = FileLock(self.path / _STARTING)
+        with suppress(OSError):  # the checks will name the cause
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+            with suppress(OSError):
+                (self.path / _STARTING).unlink(missing_ok=True)
+                for folder in made:
+                    folder.rmdir()
+
+    @staticmethod
+    def is_any_starting(output_dir: Path) -> bool:
+        for path in output_dir.glob(f"{_FOLDER}/*/{_STARTING}"):
+            try:
+                with FileLock(path, blocking=False):
+                    continue  # its process was killed
+            except Timeout:
+                return True
+            except OSError:
+                continue
+        return False
+
     def note_run(self, job: int, folder: RunFolder, *, skipped: bool = False) -> None:
         self._write(job, {"run": str(folder.path), "skipped": skipped})
 
-    def note_refusal(self, job: int, names: dict[str, Any], reason: str) -> None:
-        self._write(job, {"refused": {**names, "error": reason}})
+    def note_refusal(self, job: int, names: dict[str, Any], reason: str) -> Run:
+        self._write(job, {"refused": (summary := {**names, "error": reason})})
+        return Run("refused", None, summary)
 
     def _write(self, job: int, entry: dict[str, Any]) -> None:
         atomic.write_text(self.path / "jobs" / f"{job}.json", json.dumps(entry))
@@ -49,10 +92,6 @@ class SweepRecord:
     def _entries(self) -> dict[int, dict[str, Any]]:
         paths = sorted(self.path.glob("jobs/*.json"), key=lambda path: int(path.stem))
         return {int(path.stem): json.loads(path.read_bytes()) for path in paths}
-
-    def is_refused(self, job: int) -> bool:
-        path = self.path / "jobs" / f"{job}.json"
-        return path.exists() and "refused" in json.loads(path.read_bytes())
 
     def refusals(self) -> list[Run]:
         return [

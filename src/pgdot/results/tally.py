@@ -1,10 +1,17 @@
 """What the logged steps so far say about each seed."""
 
 import math
+import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from pgdot.results.metrics import Point
+
+
+def median(values: Iterable[float | None], missing: float = math.inf) -> float:
+    """The median over seeds, where ``missing`` stands in for one that diverged or never escaped."""
+    return float(statistics.median(missing if value is None else value for value in values))
 
 
 @dataclass
@@ -49,20 +56,18 @@ class Tally:
         n_seeds = len(self.escape_step)
         return {
             "steps": self.steps,
-            "final_loss": self._final("loss"),
+            "final_loss": self.final("loss"),
             "escape_level": self.escape_level,
             "escape_step": self.escape_step,
             "perturbations": self.latest.get("perturbations", [0] * n_seeds),
             "diverged_step": self.diverged_step,
             "terminated_step": self.terminated_step,
             **{
-                key: self._final(key)
-                for key in ("test_loss", "test_accuracy")
-                if key in self.latest
+                key: self.final(key) for key in ("test_loss", "test_accuracy") if key in self.latest
             },
         }
 
-    def _final(self, column: str) -> list[float | None]:
+    def final(self, column: str) -> list[float | None]:
         values = self.latest.get(column, [math.nan] * len(self.escape_step))
         return [
             value if math.isfinite(value) and diverged is None else None

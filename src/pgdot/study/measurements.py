@@ -14,6 +14,7 @@ from torch import Tensor
 from pgdot.analysis.page import write_csv
 from pgdot.config.schema import Settings
 from pgdot.optim import PGDOT
+from pgdot.planning.build_problem import build_problem
 from pgdot.problems.base import Problem
 from pgdot.problems.mlp import MLP
 from pgdot.problems.synthetic import Airy, Cubic, Staircase, Synthetic
@@ -21,7 +22,6 @@ from pgdot.results.runs import Run, read_runs
 from pgdot.study import curvature, walk
 from pgdot.study.design import MAIN_WIDTH, Design
 from pgdot.training import checkpoint
-from pgdot.training.build_problem import build_problem
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +50,7 @@ def measure(part: str, design: Design, root: Path) -> None:
 def _restore(run: Run) -> tuple[Problem, Tensor]:
     """A run's problem and its final iterates."""
     assert run.folder is not None
-    config = {key: value for key, value in run.config.items() if key != "fingerprints"}
-    settings = Settings.model_validate({**config, "problem": {**config["problem"], "hyper": {}}})
+    settings = Settings.stored(run.config)
     return build_problem(settings), checkpoint.load(run.folder.checkpoint)["state_dict"]["x"]
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning.plugins.io import CheckpointIO
 
 from pgdot import atomic
 from pgdot.errors import InputError
@@ -27,22 +26,21 @@ def load(path: Path) -> dict[str, Any]:
     return dict(checkpoint)
 
 
-class AtomicCheckpointIO(CheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        with atomic.replacing(Path(path)) as file:
-            try:
-                torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
-            except RuntimeError as error:  # torch wraps a failed write
-                if isinstance(error.__context__, OSError):
-                    raise error.__context__ from None
-                raise InputError(f"cannot save the run's state in {path}: {error}") from error
+def save(checkpoint: dict[str, Any], path: Path) -> None:
+    with atomic.replacing(path) as file:
+        try:
+            torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
+        except RuntimeError as error:  # torch wraps a failed write
+            if isinstance(error.__context__, OSError):
+                raise error.__context__ from None
+            raise InputError(f"cannot save the run's state in {path}: {error}") from error
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
-        return load(Path(path))
 
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+def __getattr__(name: str) -> Any:
+    if (
+        name == "AtomicCheckpointIO"
+    ):  # it was here, and would make a model's loading import Lightning
+        from pgdot.training.checkpoint_io import AtomicCheckpointIO
+
+        return AtomicCheckpointIO
+    raise AttributeError(name)

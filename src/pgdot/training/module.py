@@ -13,17 +13,20 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from pgdot.optim import Activity, PerturbedOptimizer
+from pgdot.planning.build_optimizer import OptimizerRecipe
+from pgdot.planning.build_scheduler import SchedulerRecipe
+from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.problems.base import Evaluator, Problem
-from pgdot.problems.classification import Classification
 from pgdot.results.metrics import Point
 from pgdot.results.tally import Tally
-from pgdot.training.build_optimizer import OptimizerRecipe
-from pgdot.training.seed_by_seed import SeedBySeed
+from pgdot.training.schedule import Schedule
 
 BLOCK_STEPS = 500
 _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the end of a block
 
-_Measured = tuple[int, dict[str, Tensor], list[int]]  # the step, values and perturbation counts
+_Measured = tuple[
+    int, dict[str, Tensor], dict[str, Any]
+]  # the step; values on the device, and here
 
 
 class BlockModule(LightningModule):
@@ -41,41 +44,47 @@ class BlockModule(LightningModule):
         total_steps: int,
         log_every: int,
         block_steps: int = BLOCK_STEPS,
+        scheduler: SchedulerRecipe | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.problem, self.recipe, self.seeds = problem, recipe, seeds
+        self._scheduler = scheduler
+        self.schedule: Schedule | None = None
         self.x = torch.nn.Parameter(start)
         self.total_steps, self.block_steps = total_steps, block_steps
         self.log_interval = log_every * (problem.steps_per_epoch or 1)
         self.steps_done = 0
         self.tally = Tally.empty(len(seeds), problem.escape_level)
         self.new_points: list[Point] = []  #: those of the latest block
-        self._epoch_losses: list[Tensor] = []
-        self._saved_evaluator: dict[str, Any] | None = None
+        self._saved: dict[str, Any] | None = None  # from a checkpoint, until there is an evaluator
 
     @property
     def done(self) -> bool:
         return self.steps_done >= self.total_steps or self.tally.all_stopped
 
     @property
+    def _optimizers(self) -> list[Optimizer]:
+        whole = self.optimizer
+        return whole.optimizers if isinstance(whole, SeedBySeed) else [whole]
+
+    @property
     def activities(self) -> list[tuple[Activity, list[Tensor]]]:
         """The views of pgdot's optimizers, in the order of the seeds, with their parameters."""
-        parts = (
-            self.optimizer.optimizers
-            if isinstance(self.optimizer, SeedBySeed)
-            else [self.optimizer]
-        )
-        own = [part for part in parts if isinstance(part, PerturbedOptimizer)]
+        own = [part for part in self._optimizers if isinstance(part, PerturbedOptimizer)]
         return [(part.activity, part.param_groups[0]["params"]) for part in own]
 
     def configure_optimizers(self) -> Optimizer:
         self.x.grad = torch.zeros_like(self.x)
         self.evaluator = self.problem.evaluator(self.x.detach(), self.x.grad, self.seeds)
-        if self._saved_evaluator is not None:
-            self.evaluator.load_state_dict(self._saved_evaluator)
-        self._epoch_losses = [losses.to(self.device) for losses in self._epoch_losses]
+        if self._saved is not None:
+            self.evaluator.load_state_dict(self._saved["evaluator"])
+            self.evaluator.epoch_losses = [v.to(self.device) for v in self._saved["epoch_losses"]]
         self.optimizer = self.recipe.for_run(self.x, self.problem, self.seeds)
+        if self._scheduler:
+            self.schedule = Schedule(self._scheduler, self._optimizers)
+            if self._saved is not None:
+                self.schedule.load_state_dict(self._saved["schedulers"])
         return self.optimizer
 
     def on_train_start(self) -> None:
@@ -84,7 +93,9 @@ class BlockModule(LightningModule):
     def training_step(self, block: int) -> None:
         self.new_points = []
         if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
-            own_code = self.problem.closed_form and self.recipe.is_built_in
+            own_code = (
+                self.problem.closed_form and self.recipe.is_built_in and self.recipe.stackable
+            )
             take_step: Any = self.optimizer.step
             if own_code:  # needs neither autograd nor the hooks and profiler marks around step
                 take_step = partial(inspect.unwrap(type(self.optimizer).step), self.optimizer)
@@ -92,22 +103,16 @@ class BlockModule(LightningModule):
                 self._collect(self._take_steps(take_step))
 
     def _take_steps(self, take_step: Callable[[Evaluator], Tensor]) -> list[_Measured]:
-        per_epoch, total, interval = (
-            self.problem.steps_per_epoch,
-            self.total_steps,
-            self.log_interval,
-        )
-        step, evaluator, epoch_losses = self.steps_done, self.evaluator, self._epoch_losses
-        measured = [self._measure(0)] if step == 0 and per_epoch is None else []
+        step, total, interval = self.steps_done, self.total_steps, self.log_interval
+        evaluator, schedule = self.evaluator, self.schedule
+        measured = [self._measure(0)] if step == 0 and not self.problem.steps_per_epoch else []
         end, deadline = min(step + self.block_steps, total), time.monotonic() + _BLOCK_SECONDS
         while step < end:
             evaluator.select(step)
-            losses = take_step(evaluator)
-            if per_epoch:
-                if step % per_epoch == 0:
-                    epoch_losses.clear()
-                epoch_losses.append(losses)
+            evaluator.took_step(losses := take_step(evaluator))
             step += 1
+            if schedule:
+                schedule.took_step(step, losses, evaluator)
             if step % interval == 0 or step == total:
                 measured.append(self._measure(step))
             if time.monotonic() > deadline:
@@ -117,16 +122,12 @@ class BlockModule(LightningModule):
 
     def _measure(self, step: int) -> _Measured:
         """The logged values at this step. They stay on the device until the block ends."""
-        if isinstance(self.problem, Classification):
-            shares = self.problem.batch_shares().to(self.device).unsqueeze(1)
-            loss = (torch.stack(self._epoch_losses) * shares).sum(0)
-        else:
-            loss = self.evaluator()
-        values = {"loss": loss, "grad_norm": torch.linalg.vector_norm(self.evaluator.grad, dim=1)}
-        if test := self.evaluator.test_metrics():
-            values["test_loss"], values["test_accuracy"] = test
+        values = self.evaluator.measure()
         counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
-        return step, values, counts or [0] * len(self.seeds)
+        known: dict[str, Any] = {"perturbations": counts or [0] * len(self.seeds)}
+        if self.schedule:
+            known["lr"] = self.schedule.rates(len(self.seeds))
+        return step, values, known
 
     def _collect(self, measured: list[_Measured]) -> None:
         if not measured:
@@ -136,23 +137,25 @@ class BlockModule(LightningModule):
             self.tally.terminated_step = [t for v in views for t in v.terminated_step_by_seed]
         table = torch.stack([v.double() for _, values, _ in measured for v in values.values()])
         rows = iter(table.tolist())
-        for step, values, counts in measured:
+        for step, values, known in measured:
             columns = {name: next(rows) for name in values}
-            self.new_points.append(Point(step, {**columns, "perturbations": list(counts)}))
+            self.new_points.append(Point(step, columns | known))
             self.tally.add(self.new_points[-1])
             if self.tally.all_stopped:
                 break
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         del checkpoint["loops"]  # they count blocks, which a resumed run need not repeat
+        losses = self.evaluator.epoch_losses
         checkpoint["run"] = {
             "steps_done": self.steps_done,
             "tally": dataclasses.asdict(self.tally),
-            "epoch_losses": torch.stack(self._epoch_losses) if self._epoch_losses else [],
+            "epoch_losses": torch.stack(losses) if losses else [],
             "evaluator": self.evaluator.state_dict(),
+            "layout": self.problem.layout,
+            **({"schedulers": self.schedule.state_dict()} if self.schedule else {}),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint["run"]
+        self._saved = saved = checkpoint["run"]
         self.steps_done, self.tally = saved["steps_done"], Tally(**saved["tally"])
-        self._epoch_losses, self._saved_evaluator = list(saved["epoch_losses"]), saved["evaluator"]

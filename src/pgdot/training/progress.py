@@ -31,7 +31,7 @@ class Progress(Callback):
     def on_train_batch_end(self, *args: Any) -> None:
         assert self._bar is not None
         if self._module.new_points:
-            losses = self._module.tally.summary()["final_loss"]
+            losses = self._module.tally.final("loss")
             finite = [loss for loss in losses if loss is not None]
             text = f"loss {statistics.median(finite):.4g}" if finite else "diverged"
             self._bar.set_postfix_str(text, refresh=False)

@@ -6,9 +6,9 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from pgdot.planning.plan import Plan
 from pgdot.results.metrics import MetricsFile
 from pgdot.training.module import BlockModule
-from pgdot.training.plan import Plan
 from pgdot.training.signals import DeferredSignals
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class Recorder(Callback):
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         for point in self._module.new_points:
             self._metrics.add(point)
-        trainer.should_stop = self._module.done or bool(self._signals.received)
+        trainer.should_stop = self._module.done or self._signals.should_stop()
         waited = time.monotonic() - self._saved
         if trainer.should_stop or waited >= self._plan.settings.checkpoint_seconds:
             self._metrics.publish()

@@ -2,36 +2,42 @@
 
 import itertools
 import logging
-import os
 import traceback
-import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from pgdot.config.schema import WandB
 from pgdot.errors import InputError, brief
+from pgdot.planning import devices, plugins, resources
+from pgdot.planning.build_problem import starting_points
+from pgdot.planning.enrol import previous_summary
+from pgdot.planning.plan import Plan
 from pgdot.results.folder import COMPLETE
-from pgdot.training import resources
-from pgdot.training.build_problem import starting_points
-from pgdot.training.checkpoint import AtomicCheckpointIO
+from pgdot.results.metrics import Point
+from pgdot.training import continuation
+from pgdot.training.checkpoint_io import AtomicCheckpointIO
+from pgdot.training.loggers import wandb_run
+from pgdot.training.loggers.wandb_log import WandBLog
 from pgdot.training.module import BLOCK_STEPS, BlockModule
-from pgdot.training.plan import Plan
 from pgdot.training.progress import Progress
 from pgdot.training.provenance import provenance
 from pgdot.training.recorder import Recorder
 from pgdot.training.signals import DeferredSignals
-from pgdot.training.wandb_log import WandBLog
 
 log = logging.getLogger(__name__)
 
 
-def execute(plan: Plan, sweep_id: str) -> bool:
+def execute(
+    plan: Plan, sweep_id: str, stop_file: Path | None = None, config_dir: str | None = None
+) -> bool:
     """Train what is left of a run, and return whether anything was.
 
     A failure is written into the summary, not raised. A signal takes effect once the run is saved.
@@ -40,60 +46,42 @@ def execute(plan: Plan, sweep_id: str) -> bool:
     if not folder.is_abandoned():
         log.info("Waiting for another process, which has %s.", folder.path.name)
     while True:
-        with folder.locked(wait=True), DeferredSignals() as signals:
-            previous = _previous_summary(plan, sweep_id)
+        with folder.locked(wait=True), DeferredSignals(stop_file) as signals:
+            previous = previous_summary(plan, sweep_id)
             pending = previous.get("status") not in COMPLETE
             if pending:
                 trained = True
-                _attempt(plan, previous, sweep_id, signals)
+                _attempt(plan, previous, {"sweep": sweep_id, "config_dir": config_dir}, signals)
         signals.deliver()
         # Still here: the signal's handler ignores it, as submitit's does SIGTERM.
         if not (pending and signals.received):
             return trained
 
 
-def announce(plan: Plan, sweep_id: str) -> None:
-    """Give a run its folder before it is launched, so that it is missed if it never starts."""
-    with plan.folder.locked(wait=False) as owned:
-        if owned:
-            _previous_summary(plan, sweep_id)
-
-
-def _previous_summary(plan: Plan, sweep_id: str) -> dict[str, Any]:
-    folder, summary = plan.folder, None
-    try:
-        summary = folder.read_summary()
-    except InputError:
-        if not plan.settings.fresh:
-            raise
-    # A requeued job of a fresh sweep resumes what that same sweep began.
-    if plan.settings.fresh and (summary or {}).get("sweep") != sweep_id:
-        folder.set_aside()
-        summary = None
-    if summary is None:
-        summary = {**plan.summary("pending"), "sweep": sweep_id}
-        folder.write_config(plan.config)
-        folder.write_summary(summary)
-    return summary
-
-
-def _attempt(plan: Plan, previous: dict[str, Any], sweep_id: str, signals: DeferredSignals) -> None:
+def _attempt(
+    plan: Plan, previous: dict[str, Any], command: dict[str, Any], signals: DeferredSignals
+) -> None:
     folder, settings = plan.folder, plan.settings
     try:
         extra = {
-            "sweep": sweep_id,
-            "device": resources.accelerator(settings),
+            **{key: value for key, value in command.items() if value},
+            "device": plan.device,
             "threads": resources.threads(settings, plan.problem, plan.allocation),
             **provenance(),
         }
-        if isinstance(settings.logger, WandB):
-            # An agent names the run that it starts; otherwise a resumed run keeps its id.
-            known = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
-            extra["wandb_id"] = known or previous.get("wandb_id") or uuid.uuid4().hex[:12]
+        # Kept over an attempt without W&B, so that the next one with it finds its run.
+        extra |= {key: value for key, value in previous.items() if key.startswith("wandb_")}
+        if isinstance(settings.logger, WandB) and settings.logger.mode != "disabled":
+            extra |= wandb_run.identify(settings.logger, previous, command["sweep"])
         folder.remove_leftovers()
         folder.write_config(plan.config)
-        with _quiet_lightning(), resources.cpu_mode(extra["threads"]):
-            _fit(plan, signals, extra)
+        inherited = _begin(plan, previous, extra)
+        with (
+            _quiet_lightning(),
+            resources.cpu_mode(extra["threads"]),
+            devices.deterministic(extra["device"]),
+        ):
+            _fit(plan, signals, extra, inherited)
     except Exception as error:
         message = str(error) if isinstance(error, InputError) else brief(error)
         log.error("%s failed: %s", folder.path.name, message)
@@ -102,7 +90,24 @@ def _attempt(plan: Plan, previous: dict[str, Any], sweep_id: str, signals: Defer
             folder.write_summary({**(folder.read_summary() or previous), **failure})
 
 
-def _fit(plan: Plan, signals: DeferredSignals, extra: dict[str, Any]) -> None:
+def _begin(plan: Plan, previous: dict[str, Any], extra: dict[str, Any]) -> list[Point]:
+    """A run without a checkpoint may take a shorter run's. Gives the points that came with it."""
+
+    def note_origin(name: str) -> None:
+        extra["continued_from"] = name
+        plan.folder.write_summary({**previous, "continued_from": name})
+
+    if not plan.folder.checkpoint.exists():
+        return [] if plan.settings.fresh else continuation.inherit(plan, note_origin)
+    if "continued_from" in previous:
+        extra["continued_from"] = previous["continued_from"]
+    return []
+
+
+def _fit(
+    plan: Plan, signals: DeferredSignals, extra: dict[str, Any], inherited: list[Point]
+) -> None:
+    plugins.seed_imports()  # so that nothing depends on the jobs before this one
     settings, checkpoint = plan.settings, plan.folder.checkpoint
     module = BlockModule(
         plan.problem,
@@ -112,18 +117,19 @@ def _fit(plan: Plan, signals: DeferredSignals, extra: dict[str, Any]) -> None:
         plan.total_steps,
         settings.log_every,
         settings.block_steps or BLOCK_STEPS,
+        plan.scheduler,
     )
     callbacks: list[Callback] = []
     wandb_log = None
-    if isinstance(settings.logger, WandB):
-        wandb_log = WandBLog(plan, settings.logger, module, extra["wandb_id"], extra["sweep"])
+    if isinstance(settings.logger, WandB) and settings.logger.mode != "disabled":
+        wandb_log = WandBLog(plan, settings.logger, module, extra, inherited)
         callbacks.append(wandb_log)
     callbacks.append(Recorder(plan, module, signals, extra))
     if plan.allocation.workers == 1:
         callbacks.append(Progress(module, f"{settings.problem.name} {settings.optimizer.name}"))
     trainer = Trainer(
         accelerator=extra["device"],
-        devices=1,
+        devices=[torch.cuda.current_device()] if plan.device == "cuda" else 1,
         max_epochs=1,
         callbacks=callbacks,
         # Not SLURMEnvironment: submitit alone requeues.
@@ -146,8 +152,9 @@ def _fit(plan: Plan, signals: DeferredSignals, extra: dict[str, Any]) -> None:
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Lightning's tips are about Trainer options that a user of pgdot cannot set."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
+        for logger in map(logging.getLogger, ("pytorch_lightning", "lightning_fabric")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
         warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric)\b")
         yield

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -10,10 +11,14 @@ _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGUSR2") if hasa
 
 
 class DeferredSignals:
-    """Notes signals while active. ``deliver`` then passes them to their usual handlers."""
+    """Notes signals while active. ``deliver`` then passes them to their usual handlers.
 
-    def __init__(self) -> None:
+    The appearance of ``stop_file`` counts as SIGTERM, which on Windows cannot be sent gently.
+    """
+
+    def __init__(self, stop_file: Path | None = None) -> None:
         self.received: list[int] = []
+        self._stop_file = stop_file
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> "DeferredSignals":
@@ -21,6 +26,11 @@ class DeferredSignals:
             self._previous = {number: signal.getsignal(number) for number in _SIGNALS}
         self.install()
         return self
+
+    def should_stop(self) -> bool:
+        if not self.received and self._stop_file and self._stop_file.exists():
+            self.received.append(signal.SIGTERM)
+        return bool(self.received)
 
     def install(self) -> None:
         for number in self._previous:

@@ -60,6 +60,27 @@ def blobs(n=200):
     return data, torch.utils.data.Subset(data, range(30))
 
 
+def endless():
+    Path("loading").touch()
+    time.sleep(120)
+
+
+class Wandering(nn.Module):
+    """``move`` gives its parameters new memory at each call, as an RNN does on a GPU."""
+
+    def __init__(self, move="none"):
+        super().__init__()
+        self.move, self.layer = move, nn.Linear(3, 3)
+        self.register_buffer("unstackable", torch.zeros(1))
+
+    def forward(self, inputs):
+        if self.move == "data":
+            self.layer.weight.data = self.layer.weight.data.clone()
+        elif self.move == "parameter":
+            self.layer.weight = nn.Parameter(self.layer.weight.detach().clone())
+        return self.layer(inputs)
+
+
 class Normalized(torch.optim.Optimizer):
     """Divides by the gradient's norm, so it would mix stacked seeds."""
 

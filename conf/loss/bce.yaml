@@ -1,0 +1,1 @@
+_target_: torch.nn.functional.binary_cross_entropy_with_logits

@@ -1,0 +1,1 @@
+_target_: torch.nn.functional.l1_loss

@@ -1,0 +1,1 @@
+_target_: null  # or any scheduler; its other arguments are added with +

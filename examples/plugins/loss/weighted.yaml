@@ -1,0 +1,2 @@
+_target_: two_heads.weighted
+weight: 2.0

@@ -1,0 +1,2 @@
+_target_: autoencoder.build
+code: 8

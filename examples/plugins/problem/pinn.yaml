@@ -1,0 +1,5 @@
+defaults: [module, _self_]
+
+_target_: pinn.Decay
+width: 16
+hyper: {steps: 500}

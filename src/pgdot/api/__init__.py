@@ -1,0 +1,1 @@
+"""``pgdot.run`` and ``pgdot.load``. Imports no torch until something is trained or rebuilt."""

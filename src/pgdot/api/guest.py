@@ -1,0 +1,30 @@
+"""Work inside someone else's program, and leave its global state as it was."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from pgdot.problems import seeding
+from pgdot.sweep.messages import ToStderr
+
+_turn = threading.RLock()  # Hydra and the random generators are shared by all threads
+
+
+@contextmanager
+def as_guest() -> Iterator[None]:
+    logger, handler = logging.getLogger("pgdot"), ToStderr()
+    with _turn, torch.random.fork_rng(devices=None if torch.cuda.is_initialized() else []):
+        generators, level = seeding.snapshot(), logger.level
+        if not logger.hasHandlers():  # the program has not said where messages go
+            logger.addHandler(handler)
+            logger.setLevel(level or logging.INFO)
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+            seeding.restore(generators)

@@ -1,0 +1,151 @@
+"""``pgdot.load``: stored runs as data frames and modules."""
+
+import logging
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pgdot.errors import InputError, brief
+from pgdot.results.runs import Run, no_runs, read_runs
+
+if TYPE_CHECKING:
+    from torch import nn
+
+log = logging.getLogger(__name__)
+
+_SHORT_NAMES = ("problem", "model", "optimizer", "scheduler", "initialization")
+_PER_SEED = (
+    *("final_loss", "test_loss", "test_accuracy", "escape_step"),
+    *("perturbations", "diverged_step", "terminated_step"),
+)
+
+
+def load(
+    folder: str | os.PathLike[str] = "runs", *, config_dir: str | os.PathLike[str] | None = None
+) -> "Results":
+    """The runs at any depth in ``folder``, whatever state they are in.
+
+    Args:
+        folder: An ``output_dir``, or one run's folder.
+        config_dir: Where your plug-ins are, if they have moved since the runs.
+    """
+    root = Path(folder).expanduser().absolute()
+    if not (runs := read_runs(root)):
+        raise no_runs(root)
+    return Results(runs, str(Path(config_dir).expanduser().absolute()) if config_dir else None)
+
+
+class StoredRun:
+    """One run, with its name, path, status, seeds, settings, config and summary."""
+
+    def __init__(self, run: Run, config_dir: str | None) -> None:
+        self._run, self._config_dir = run, config_dir or run.summary.get("config_dir")
+        self.name, self.path = run.name, run.folder.path if run.folder else None
+        self.status = run.summary.get("status", run.status) if run.complete else run.status
+        self.config, self.summary = run.config, run.summary
+        self.seeds: list[int] = run.summary.get("seeds", [])
+        places = {
+            f"problem.{k}": v
+            for k, v in run.config.get("problem", {}).items()
+            if k in ("file", "root")
+        }
+        self.settings: dict[str, Any] = run.settings | places
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {self.status}, {len(self.seeds)} seed(s)>"
+
+    def model(self, seed: int | None = None) -> "nn.Module":
+        """That seed's module from the last checkpoint, on the CPU and in eval mode.
+
+        It takes data in its own units. This imports the code that the run's config names.
+        """
+        folder = self._run.folder
+        if folder is None or not self.config or not folder.checkpoint.exists():
+            raise InputError(f"{self.name} is {self.status}, and has no checkpoint: train it first")
+        seed = self.seeds[0] if seed is None else seed
+        if seed not in self.seeds:
+            raise InputError(
+                f"{self.name} has no seed {seed}: choose from {self.seeds[0]} to {self.seeds[-1]}"
+            )
+
+        from pgdot.api.guest import as_guest
+        from pgdot.config.composer import make_importable
+        from pgdot.planning.trained import trained_module
+        from pgdot.training import checkpoint
+
+        with as_guest():
+            make_importable([*filter(None, [self._config_dir]), str(Path.cwd())])
+            return trained_module(self.config, checkpoint.load(folder.checkpoint), int(seed))
+
+
+class Results:
+    """``summary`` and ``metrics`` are data frames, and ``runs`` has the runs themselves."""
+
+    def __init__(self, runs: list[Run], config_dir: str | None = None) -> None:
+        once = {run.folder.path if run.folder else id(run): run for run in runs}
+        self.runs = [StoredRun(run, config_dir) for run in once.values()]
+
+    def __repr__(self) -> str:
+        return f"<Results of {len(self.runs)} run(s): see .summary, .metrics and .runs>"
+
+    @cached_property
+    def _settings(self) -> pd.DataFrame:
+        """A row per run."""
+        rows = []
+        for run in self.runs:
+            settings = {
+                key: tuple(value)
+                if isinstance(value, list)
+                else value  # so that it can be grouped by
+                for key, value in run.settings.items()
+                if key != "seed"
+            }
+            names = {g: settings.get(f"{g}.name", run.summary.get(g)) for g in _SHORT_NAMES}
+            names["scheduler"] = names["scheduler"] or "none"
+            rows.append({"run": run.name, **{g: n for g, n in names.items() if n}, **settings})
+        return pd.DataFrame(rows)
+
+    def _with_settings(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """``frame``'s index counts the runs."""
+        joined = frame.join(self._settings)
+        return joined[["run", *frame.columns, *self._settings.columns[1:]]].reset_index(drop=True)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row per run and seed. What never happened, such as an escape, is NaN."""
+        rows, index = [], []
+        for number, run in enumerate(self.runs):
+            summary = run.summary
+            for place, seed in enumerate(run.seeds or [None]):
+                outcome = {key: summary[key][place] for key in _PER_SEED if key in summary}
+                shared = {
+                    "steps_done": summary.get("steps"),
+                    "train_seconds": summary.get("train_seconds"),
+                }
+                notes = {key: summary.get(key) for key in ("continued_from", "error")}
+                rows.append({"seed": seed, "status": run.status, **outcome, **shared, **notes})
+                index.append(number)
+        frame = pd.DataFrame(rows, index)
+        numbers = [key for key in _PER_SEED if key in frame]
+        frame[numbers] = frame[numbers].apply(pd.to_numeric)
+        return self._with_settings(frame)
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        """A row per run, seed and logged step. The files are read at first use."""
+        frames = []
+        for number, run in enumerate(self.runs):
+            if run.path is None or not (path := run.path / "metrics.csv").exists():
+                continue
+            try:
+                frame = pd.read_csv(path, float_precision="round_trip").apply(pd.to_numeric)
+                frames.append(
+                    frame[["seed", "step", *frame.columns[2:]]].set_axis([number] * len(frame))
+                )
+            except (OSError, ValueError, KeyError) as error:
+                log.warning("Leaving out %s, which is damaged (%s).", path, brief(error))
+        empty = pd.DataFrame(columns=["seed", "step", "loss"])
+        return self._with_settings(pd.concat(frames) if frames else empty)

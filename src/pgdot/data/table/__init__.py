@@ -1,0 +1,1 @@
+"""Tables: from a CSV, TSV or NPZ file to standardised samples."""

@@ -1,0 +1,123 @@
+"""From settings to an optimizer over all seeds."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from pgdot.config import schema
+from pgdot.errors import InputError
+from pgdot.optim import Perturbed, PerturbedOptimizer
+from pgdot.optim.base import Seed
+from pgdot.optim.theory import TheoryForm
+from pgdot.planning import plugins
+from pgdot.planning.seed_by_seed import SeedBySeed
+from pgdot.problems.base import Problem
+
+# Each coordinate's update depends on that coordinate alone, so stacked seeds cannot mix.
+_ELEMENTWISE = (
+    *(optim.SGD, optim.Adam, optim.AdamW, optim.RMSprop, optim.Adagrad, optim.Adadelta),
+    *(optim.Adamax, optim.NAdam, optim.RAdam, optim.Rprop, optim.ASGD),
+)
+_CONSTANTS = ("ell", "rho", "delta_f")
+
+
+@dataclass
+class OptimizerRecipe:
+    """How to make the optimizer, once the parameters are on their device."""
+
+    target: Callable[..., Any]
+    options: dict[str, Any]
+    stackable: bool
+    base: "OptimizerRecipe | None" = None
+    region: str | None = None  #: where the problem's constants hold, if a theory form uses them
+
+    def make(self, params: list[Tensor], seed: Seed) -> optim.Optimizer:
+        first = self.base.make(params, seed) if self.base else params
+        options = (
+            {**self.options, "seed": seed} if _is(self.target, PerturbedOptimizer) else self.options
+        )
+        optimizer = plugins.call("optimizer", self.target, first, **options)
+        if not isinstance(optimizer, optim.Optimizer):
+            raise InputError(
+                f"optimizer._target_ gave a {type(optimizer).__name__}: "
+                "it must take parameters and give a torch.optim.Optimizer"
+            )
+        return optimizer
+
+    def for_run(self, x: Tensor, problem: Problem, seeds: Sequence[int]) -> optim.Optimizer:
+        if self.stackable:
+            return self.make([x], list(seeds))
+        return SeedBySeed(x, problem, seeds, self.make)
+
+    def history_length(self, steps: int) -> int:
+        """How many copies of the iterate the optimizer's record of the past will hold."""
+        if "ties" not in self.options:
+            return 0
+        return (
+            2 if self.options.get("counts") == "moments" else self.options.get("history") or steps
+        )
+
+    def try_out(self, problem: Problem, device: str | None) -> optim.Optimizer | None:
+        """Build it for one seed, so that bad options show before training."""
+        if device is None and not self.is_built_in and not self.is_theory:
+            return None  # it may need the GPU that this machine lacks
+        options: dict[str, Any] = dict(dtype=problem.dtype, device=device, requires_grad=True)
+        params = [torch.empty(shape, **options) for shape in problem.shapes]
+        return self.make(params, 0)
+
+    @property
+    def is_built_in(self) -> bool:
+        ours = self.target.__module__.startswith("pgdot.") or self.target in _ELEMENTWISE
+        return ours and (self.base is None or self.base.is_built_in)
+
+    @property
+    def is_theory(self) -> bool:
+        return _is(self.target, TheoryForm)
+
+
+def optimizer_recipe(settings: schema.Settings, problem: Problem) -> OptimizerRecipe:
+    node = settings.plain()["optimizer"]
+    del node["name"]
+    recipe = _recipe("optimizer", node)
+    if recipe.is_theory:
+        _supply_constants(recipe, settings, problem)
+    return recipe
+
+
+def _is(target: Any, kind: type) -> bool:
+    return inspect.isclass(target) and issubclass(target, kind)
+
+
+def _recipe(key: str, node: dict[str, Any]) -> OptimizerRecipe:
+    target = plugins.locate(key, str(node.get("_target_")))
+    elementwise = node.pop("elementwise", None)
+    if _is(target, Perturbed):
+        inner = dict(node.pop("base_optimizer", None) or {})
+        for option in ("lr", "weight_decay"):
+            if option in node:
+                inner.setdefault(option, node.pop(option))
+        base = _recipe(f"{key}.base_optimizer", inner)
+        return OptimizerRecipe(target, plugins.arguments(key, node), base.stackable, base)
+    if elementwise is None:
+        elementwise = target in _ELEMENTWISE or str(node["_target_"]).startswith("pgdot.")
+    return OptimizerRecipe(target, plugins.arguments(key, node), elementwise)
+
+
+def _supply_constants(recipe: OptimizerRecipe, settings: schema.Settings, problem: Problem) -> None:
+    missing = [name for name in _CONSTANTS if recipe.options.get(name) is None]
+    if not missing:
+        return
+    known = problem.smoothness()
+    if known is None or settings.initialization.kind != "paper":
+        why = "has none" if known is None else "has them only for initialization=paper"
+        raise InputError(
+            f"{settings.optimizer.name} needs smoothness constants, and {settings.problem.name} "
+            f"{why}: use the practical form, or set "
+            + ", ".join(f"optimizer.{name}" for name in missing)
+        )
+    recipe.options.update({name: getattr(known, name) for name in missing})
+    recipe.region = known.region

@@ -1,0 +1,123 @@
+"""From settings to a problem and its starting points."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgdot.config import schema
+from pgdot.data.images import ImageSet
+from pgdot.data.samples import Samples
+from pgdot.errors import InputError
+from pgdot.planning import plugins
+from pgdot.planning.load_data import encoding_of, load_data
+from pgdot.problems import prepared, seeding, synthetic
+from pgdot.problems.base import Problem
+from pgdot.problems.lightning import Lightning
+from pgdot.problems.mlp import MLP
+from pgdot.problems.model import Model
+from pgdot.problems.objective import Objective
+from pgdot.problems.own_loss import OwnLoss
+from pgdot.problems.supervised import Supervised
+
+_SYNTHETIC: dict[str, Callable[..., Problem]] = {
+    "cubic": synthetic.Cubic,
+    "staircase": synthetic.Staircase,
+    "airy": synthetic.Airy,
+    "linear_quadratic": synthetic.LinearQuadratic,
+    "phase_retrieval": synthetic.PhaseRetrieval,
+}
+
+
+def build_problem(settings: schema.Settings, device: str | None = "cpu") -> Problem:
+    """Plug-ins are tried on ``device``, unless it is None."""
+    spec, data = settings.problem, load_data(settings)
+    plugins.seed_imports()
+    if data is not None:
+        return _with_data(settings, data, device)
+    problem: Problem
+    if isinstance(spec, schema.Objective):
+        function = plugins.function("problem", spec.target, spec.model_extra)
+        problem = Objective(function, lambda: plugins.build("problem.start", spec.start), device)
+    elif isinstance(spec, schema.OwnLoss):
+        problem = OwnLoss(partial(_module, "problem", spec, {}), device)
+    elif isinstance(spec, schema.Lightning):
+        seeding.seed_everything(0, "instance")
+        loaders = plugins.build("problem.data", spec.data)
+        problem = Lightning(
+            partial(_module, "problem", spec, {}), loaders, spec.ignore_hooks, device
+        )
+    else:
+        options = spec.model_dump(exclude={"name", "kind"})
+        return plugins.call("problem", _SYNTHETIC[spec.kind], **options)
+    problem.escape_level = spec.escape_level
+    return problem
+
+
+def _with_data(settings: schema.Settings, data: ImageSet | Samples, device: str | None) -> Problem:
+    spec, loss, factory = settings.problem, settings.loss, partial(network, settings)
+    assert isinstance(spec, schema.WithData)
+    size, standardize = spec.batch_size, isinstance(spec, schema.Images) and spec.standardize
+    problem: Problem
+    if isinstance(data, Samples):
+        function = plugins.function("loss", loss.target, loss.model_extra) if loss else None
+        against_inputs = loss is not None and loss.against == "inputs"
+        problem = Supervised(data, size, standardize, factory, function, against_inputs, device)
+    elif settings.model is None:
+        problem = MLP(data, size, standardize, spec.n_hidden, spec.activation)
+    else:
+        problem = Model(
+            data, size, standardize, lambda s, n: factory({"in_shape": s, "n_classes": n}), device
+        )
+    if encoding := encoding_of(settings):
+        if loss and loss.against == "inputs":  # the outputs are in the inputs' units
+            encoding |= {"target_mean": encoding["mean"], "target_std": encoding["std"]}
+        del encoding["about"]
+        problem.encoding = encoding
+        problem.escape_level = None if loss else _table_level(data)
+    return problem
+
+
+def _table_level(data: ImageSet | Samples) -> float:
+    """A little under the loss of the best constant answer."""
+    if isinstance(data, Samples):
+        return 0.9  # the targets have variance 1
+    shares = np.bincount(data.train_labels) / len(data.train_labels)
+    entropy = float(-(shares * np.log(shares)).sum())
+    return max(entropy - 0.1, entropy / 2)
+
+
+def network(settings: schema.Settings, layout: dict[str, Any]) -> Any:
+    """A new module for a problem with data: the user's, or the MLP."""
+    spec, shape = settings.problem, layout.get("out_shape")
+    assert isinstance(spec, schema.WithData)
+    if settings.model is not None:
+        offered: dict[str, Any] = {
+            key: layout[key] for key in ("in_shape", "n_classes", "out_shape") if key in layout
+        }
+        if shape or "n_classes" in layout:
+            offered["n_outputs"] = math.prod(shape) if shape else layout["n_classes"]
+        return _module("model", settings.model, offered)
+    if shape is None and "n_classes" not in layout:
+        raise InputError("the data has several targets, and the MLP one output: add a model=…")
+    return prepared.perceptron(layout, spec.n_hidden, spec.activation)
+
+
+def _module(key: str, spec: schema.Target, offered: dict[str, Any]) -> Any:
+    factory = plugins.locate(key, spec.target)
+    options = {**plugins.accepted(factory, **offered), **plugins.arguments(key, spec.model_extra)}
+    positional = plugins.build(key, (spec.model_extra or {}).get("_args_", []))
+    return plugins.call(key, factory, *positional, **options)
+
+
+def starting_points(settings: schema.Settings, problem: Problem) -> Tensor:
+    start = settings.initialization
+    if isinstance(start, schema.NormalStart):
+        points = [problem.normal_start(s, start.mean, start.variance) for s in settings.seeds]
+    else:
+        points = [problem.start(seed) for seed in settings.seeds]
+    return torch.stack([point.cpu() for point in points])

@@ -1,0 +1,73 @@
+"""From settings to a learning-rate scheduler."""
+
+import inspect
+import io
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from pgdot.config import schema
+from pgdot.errors import InputError, brief
+from pgdot.planning import plugins
+
+# Under these names torch's and transformers' schedulers take the length of the run.
+_LENGTHS = ("T_max", "total_steps", "total_iters", "num_training_steps")
+
+
+@dataclass
+class SchedulerRecipe:
+    node: dict[str, Any]
+    interval: int  #: optimizer steps to one step of the scheduler
+    length: int  #: the run, in steps of the scheduler
+    default_step_size: int
+    uses_length: bool = False  #: whether it is given ``length``; known once one has been made
+
+    @property
+    def reads_loss(self) -> bool:
+        target = plugins.locate("scheduler", self.node["_target_"])
+        return inspect.isclass(target) and issubclass(target, ReduceLROnPlateau)
+
+    def make(self, optimizer: Optimizer, node: dict[str, Any] | None = None) -> Any:
+        node = dict(node or self.node)
+        target = plugins.locate("scheduler", str(node.get("_target_")))
+        # SequentialLR and ChainedScheduler hold others, which need the optimizer too.
+        inner = [self.make(optimizer, part) for part in node.pop("schedulers", ())]
+        options = plugins.arguments("scheduler", node) | ({"schedulers": inner} if inner else {})
+        offered = {"max_lr": optimizer.defaults.get("lr"), "step_size": self.default_step_size}
+        offered |= dict.fromkeys(_LENGTHS, self.length)
+        parameters = inspect.signature(target).parameters
+        for name in parameters.keys() & offered.keys():
+            if options.get(name, parameters[name].default) in (None, inspect.Parameter.empty):
+                if name == "total_steps" and "steps_per_epoch" in options:
+                    continue
+                options[name] = offered[name]
+                self.uses_length |= name in _LENGTHS
+        if "optimizer" in parameters:
+            return plugins.call("scheduler", target, optimizer=optimizer, **options)
+        return plugins.call("scheduler", target, optimizer, **options)
+
+    def try_out(self, optimizer: Optimizer) -> None:
+        scheduler = self.make(optimizer)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the optimizer has not stepped
+                scheduler.step(*[1.0] * self.reads_loss)
+            torch.save(scheduler.state_dict(), saved := io.BytesIO())
+            torch.load(io.BytesIO(saved.getvalue()), weights_only=True)
+        except Exception as error:
+            raise InputError(
+                f"this scheduler is not supported ({brief(error)[:120]}): it needs a step() "
+                "without arguments, and a state_dict() of tensors and plain values"
+            ) from error
+
+
+def scheduler_recipe(
+    spec: schema.Scheduler, steps_per_epoch: int | None, total_steps: int
+) -> SchedulerRecipe:
+    node = {"_target_": spec.target, **(spec.model_extra or {})}
+    interval = steps_per_epoch if spec.interval == "epoch" and steps_per_epoch else 1
+    step_size = 10 * steps_per_epoch // interval if steps_per_epoch else 100
+    return SchedulerRecipe(node, interval, total_steps // interval, step_size)

@@ -1,0 +1,95 @@
+"""Everything that can be built and checked before a run trains."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pgdot.config.schema import Settings
+from pgdot.errors import InputError
+from pgdot.planning import resources
+from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
+from pgdot.planning.build_problem import build_problem
+from pgdot.planning.build_scheduler import SchedulerRecipe, scheduler_recipe
+from pgdot.planning.identify import Identity, identify
+from pgdot.problems.base import Problem
+from pgdot.results.folder import RunFolder
+from pgdot.results.tally import Tally
+
+
+@dataclass
+class Plan:
+    settings: Settings
+    config: dict[str, Any]  #: what config.yaml holds
+    folder: RunFolder
+    allocation: resources.Allocation
+    device: str | None  #: None for another machine's GPU
+    needed_bytes: int
+    problem: Problem
+    recipe: OptimizerRecipe
+    scheduler: SchedulerRecipe | None
+    total_steps: int
+    theory: dict[str, Any] | None
+
+    def summary(
+        self, status: str, tally: Tally | None = None, seconds: float = 0
+    ) -> dict[str, Any]:
+        settings = self.settings
+        tally = tally or Tally.empty(settings.num_seeds, self.problem.escape_level)
+        return {
+            "status": status,
+            "problem": settings.problem.name,
+            "optimizer": settings.optimizer.name,
+            "initialization": settings.initialization.name,
+            "seeds": list(settings.seeds),
+            "train_seconds": round(seconds, 4),
+            **tally.summary(),
+            "total_steps": self.total_steps,
+            "steps_per_epoch": self.problem.steps_per_epoch,
+            **({"theory": self.theory} if self.theory else {}),
+        }
+
+
+def make_plan(
+    settings: Settings, allocation: resources.Allocation, known: Identity | None = None
+) -> Plan:
+    known = known or identify(settings)
+    device = resources.device(settings, allocation)
+    problem = build_problem(settings, device)
+    recipe = optimizer_recipe(settings, problem)
+    total_steps = settings.steps or (settings.epochs or 0) * (problem.steps_per_epoch or 0)
+    _check_full_history(settings, problem, recipe, total_steps)
+    history = recipe.history_length(total_steps)
+    needed = resources.check_memory(settings, problem, history, allocation, device)
+    optimizer = recipe.try_out(problem, device)
+    theory = scheduler = None
+    if recipe.is_theory and optimizer:
+        constants = {**recipe.options, **optimizer.defaults, "region": recipe.region}
+        theory = {k: v for k, v in constants.items() if k not in ("window", "history", "counts")}
+    if settings.scheduler:
+        if recipe.is_theory:
+            raise InputError(
+                f"{settings.optimizer.name} derives its step size from the theory, so it takes no "
+                "scheduler: use the practical form"
+            )
+        scheduler = scheduler_recipe(settings.scheduler, problem.steps_per_epoch, total_steps)
+        recipe.stackable &= not scheduler.reads_loss  # each seed then has its own step size
+        if optimizer:
+            scheduler.try_out(optimizer)
+    return Plan(
+        *(settings, known.config, known.folder, allocation, device, needed),
+        *(problem, recipe, scheduler, total_steps, theory),
+    )
+
+
+def _check_full_history(
+    settings: Settings, problem: Problem, recipe: OptimizerRecipe, steps: int
+) -> None:
+    options = recipe.options
+    if "max_history_bytes" in options and options.get("history") is None:
+        needed = (
+            recipe.history_length(steps) * settings.num_seeds * problem.d * problem.dtype.itemsize
+        )
+        if needed > options["max_history_bytes"]:
+            raise InputError(
+                f"the full history would take {needed:,} bytes, over optimizer.max_history_bytes = "
+                f"{options['max_history_bytes']:,}: raise it, or use fewer seeds or steps"
+            )

@@ -1,0 +1,108 @@
+"""Where a run executes, and its threads and memory there."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import joblib
+import psutil
+import torch
+
+from pgdot.config.schema import Settings
+from pgdot.errors import InputError
+from pgdot.planning import devices
+from pgdot.problems.base import Problem
+
+_OPTIMIZER_COPIES = 5  # the iterate, its gradient, and Adam's or the noise's tensors
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Where a run will execute."""
+
+    workers: int = 1  #: how many runs share this machine
+    parallel: bool = False  #: whether the launcher is one that runs them side by side
+    gpus: tuple[int, ...] = ()  #: the GPU of each worker, if they use any
+    remote: bool = False  #: whether it is another machine
+    remote_bytes: float = float("inf")
+    remote_gpu: bool = False
+
+
+def device(settings: Settings, allocation: Allocation) -> str | None:
+    """None for another machine's GPU, on which nothing can be tried from here."""
+    if not allocation.remote:
+        return devices.choose(settings.device, parallel=allocation.parallel)
+    on_gpu = settings.device == "cuda" or (settings.device == "auto" and allocation.remote_gpu)
+    return None if on_gpu else "cpu"
+
+
+def threads(settings: Settings, problem: Problem, allocation: Allocation) -> int:
+    if settings.threads:
+        return settings.threads
+    cores = int(os.environ.get("SLURM_CPUS_PER_TASK") or joblib.cpu_count(only_physical_cores=True))
+    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_LIMITS)
+    share = max(1, cores // allocation.workers)
+    share = min([share, *(int(limit) for limit in limits if limit.isdecimal() and int(limit))])
+    # The built-in problems are so small that a thread pays only when it has seeds to itself.
+    return min(share, max(1, settings.num_seeds // 8)) if problem.closed_form else share
+
+
+@contextmanager
+def cpu_mode(n_threads: int) -> Iterator[None]:
+    previous = torch.get_num_threads()
+    # A dead unit's momentum decays to denormal numbers, which many processors handle slowly.
+    torch.set_flush_denormal(True)
+    torch.set_num_threads(n_threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)
+        torch.set_flush_denormal(False)
+
+
+def estimate_bytes(settings: Settings, problem: Problem, history_length: int) -> int:
+    copies = history_length + _OPTIMIZER_COPIES
+    logs = 4096 + 32 * (problem.steps_per_epoch or 0)
+    per_seed = copies * problem.d * problem.dtype.itemsize + problem.working_bytes() + logs
+    return settings.num_seeds * per_seed
+
+
+def check_memory(
+    settings: Settings,
+    problem: Problem,
+    history_length: int,
+    allocation: Allocation,
+    device: str | None,
+) -> int:
+    """Refuse a run that cannot fit, and give the bytes that it needs on its device."""
+    needed = estimate_bytes(settings, problem, history_length)
+    if device is None:
+        return needed  # the job checks again, on its GPU
+    if device == "cuda":
+        needed += sum(data.nbytes for data in problem.buffers())
+        sizes = devices.gpu_bytes()
+        free: float = max(sizes) if allocation.parallel else sizes[0]
+    else:
+        free = allocation.remote_bytes if allocation.remote else _host_bytes() / allocation.workers
+    if needed > free:
+        options = ["num_seeds"] if settings.num_seeds > 1 else []
+        options += ["optimizer.history"] if history_length > _OPTIMIZER_COPIES else []
+        options += ["problem.n_hidden"] if hasattr(problem, "n_hidden") else []
+        options += ["hydra.launcher.n_jobs"] if allocation.workers > 1 and device == "cpu" else []
+        kind = "GPU memory" if device == "cuda" else "memory"
+        raise InputError(
+            f"this run needs about {needed / 2**30:,.1f} GiB of {kind} and has "
+            f"{free / 2**30:,.1f} GiB: lower {' or '.join(options) or 'the size of the problem'}"
+        )
+    return needed
+
+
+def _host_bytes() -> float:
+    # The total, not what is free now: a refusal should not depend on what else is running.
+    limit = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):  # a container's limit; "max" if it has none
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit

@@ -1,0 +1,175 @@
+"""Any module, with any loss, on data that lies on the device."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pgdot.data.samples import Samples, each
+from pgdot.errors import InputError
+from pgdot.problems.base import Evaluator
+from pgdot.problems.classification import TEST_BATCH, as_inputs
+from pgdot.problems.epochs import EpochEvaluator, Epochs
+from pgdot.problems.losses import Loss, takes_classes
+from pgdot.problems.replicas import Network, Replicas, blaming, check_loss
+
+
+class _Part(nn.Module):
+    """The training or the test samples, as buffers, so that they follow the problem's device."""
+
+    def __init__(self, inputs: Tensor, targets: Any, scale: float) -> None:
+        super().__init__()
+        self.size, self._scale = len(inputs), scale
+        self._inputs, self._targets = self._keep(inputs), each(self._keep, targets)
+
+    def _keep(self, values: Any) -> str:
+        name = f"data_{len(self._buffers)}"
+        self.register_buffer(name, torch.as_tensor(values), persistent=False)
+        return name
+
+    def batch(self, index: Any, dtype: torch.dtype, device: Any = None) -> tuple[Tensor, Any]:
+        """Inputs and targets. Where there are no targets, the inputs are."""
+
+        def take(name: str) -> Tensor:
+            values = getattr(self, name)[index].to(device)
+            return values.to(dtype) if values.is_floating_point() else values
+
+        inputs = take(self._inputs)
+        inputs = inputs.to(dtype) * self._scale if inputs.dtype == torch.uint8 else inputs
+        if self._targets is None:
+            return inputs, inputs.clone()
+        return inputs, each(lambda name: _widened(take(name)), self._targets)
+
+
+def _widened(target: Tensor) -> Tensor:
+    return target if target.is_floating_point() else target.long()
+
+
+class Supervised(Network):
+    """``factory(layout)`` builds one module per seed; see ``layout`` for its keys."""
+
+    steps_per_epoch: int
+
+    def __init__(
+        self,
+        samples: Samples,
+        batch_size: int,
+        standardize: bool,
+        factory: Callable[[dict[str, Any]], Any],
+        loss: Callable[..., Tensor] | None = None,
+        against_inputs: bool = False,
+        device: str | None = "cpu",
+    ) -> None:
+        super().__init__()
+        inputs = as_inputs(samples, standardize)
+        targets = (None, None) if against_inputs else (samples.train_targets, samples.test_targets)
+        self.train_part = _Part(inputs.train, targets[0], inputs.scale)
+        self.test_part = _Part(inputs.test, targets[1], inputs.scale)
+        self.epochs = Epochs(len(inputs.train), batch_size)
+        self.steps_per_epoch, self.loss = self.epochs.steps, Loss(loss)
+        self._described = {"in_shape": tuple(inputs.train.shape[1:]), **inputs.scaling}
+        self._described["whole_inputs"] = inputs.train.dtype == torch.int64
+        self.has_classes = samples.has_classes and not against_inputs
+        # Labels are classes to a loss of the user's own, but numbers to torch's mse_loss.
+        if self.has_classes and (not self.loss.is_torchs or takes_classes(loss)):
+            self._described["n_classes"] = n_classes = int(samples.train_targets.max()) + 1
+            self.escape_level = math.log(max(n_classes, 2)) - 0.1 if takes_classes(loss) else None
+        elif targets[0] is None or isinstance(targets[0], np.ndarray):
+            like = inputs.train if targets[0] is None else targets[0]
+            self._described["out_shape"] = tuple(like.shape[1:]) or (1,)
+        self.has_classes &= "n_classes" in self._described or "binary" in repr(loss)
+        module = self._adopt(lambda: factory(self._described), device)
+        twice = torch.arange(min(2, self.train_part.size)).expand(2, -1)
+        self.stackable = self._can_stack(
+            module,
+            lambda x: self.stacked(module, x, *self.train_part.batch(twice, x.dtype, device)),
+        )
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """``in_shape``, and ``n_classes`` or ``out_shape`` where there is one target."""
+        return {**super().layout, **self._described}
+
+    def _try(self, module: Any, device: str) -> None:
+        dtype = next((p.dtype for p in module.parameters()), torch.float32)
+        inputs, targets = self.train_part.batch(slice(3), dtype, device)
+        kind = str(inputs.dtype).removeprefix("torch.")
+        with torch.enable_grad():
+            with blaming(
+                f"the model fails on a {kind} batch of shape {tuple(inputs.shape)} on {device}",
+                "adapt the model",
+            ):
+                outputs = module(inputs)
+            with (
+                blaming("the loss fails on the model's output", "choose a loss that fits it"),
+                warnings.catch_warnings(),
+            ):
+                warnings.filterwarnings("error", "Using a target size")  # torch would broadcast
+                loss = self.loss.to(device)(outputs, targets)
+        if any(p.requires_grad for p in module.parameters()):
+            check_loss(loss, "the loss")
+        classes = self._described.get("n_classes")
+        if takes_classes(self.loss.function) and classes and outputs.shape[1] < classes:
+            raise InputError(f"the data has {classes} classes: give the model as many outputs")
+
+    @torch.enable_grad()
+    def stacked(
+        self, module: nn.Module, x: Tensor, inputs: Tensor, targets: Any
+    ) -> tuple[Tensor, Tensor]:
+        x = x.detach().requires_grad_()
+        losses = torch.vmap(self.loss)(self.stacked_outputs(module, x, inputs), targets)
+        losses = losses.reshape(len(x)).to(x.dtype)
+        return losses.detach(), torch.autograd.grad(losses.sum(), x)[0]
+
+    def evaluator(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> Evaluator:
+        return _SupervisedEvaluator(self, x, grad, seeds)
+
+    def working_bytes(self) -> int:
+        batch = 8 * self.epochs.batch_size * math.prod(self._described["in_shape"])
+        return super().working_bytes() + batch + 8 * self.epochs.n_samples
+
+
+class _SupervisedEvaluator(EpochEvaluator):
+    def __init__(self, problem: Supervised, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
+        super().__init__(problem.epochs, x, grad, seeds)
+        self._problem = problem
+        self.state = self._replicas = Replicas(problem, x, seeds)
+
+    def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
+        problem, chosen, dtype = self._problem, self.samples(), self.x.dtype
+        if problem.stackable and len(rows) > 1:
+            batch = problem.train_part.batch(chosen[index], dtype)
+            return problem.stacked(self._replicas.modules[0], self.x[index], *batch)
+
+        def loss_of(module: nn.Module, row: int) -> Tensor:
+            inputs, targets = problem.train_part.batch(chosen[row], dtype)
+            return problem.loss(module(inputs), targets)
+
+        return self._replicas.gradients(rows, self.step, loss_of)
+
+    def test_metrics(self) -> tuple[Tensor, ...]:
+        if not self._problem.test_part.size:
+            return ()
+        return tuple(self._replicas.in_eval_mode(self.step, self._scores).T)
+
+    def _scores(self, module: nn.Module) -> Tensor:
+        problem, part, totals = self._problem, self._problem.test_part, []
+        # In training's batches, so that a loss that sums is on the same scale in both.
+        size = problem.epochs.batch_size if problem.loss.function else TEST_BATCH
+        for first in range(0, part.size, size):
+            inputs, targets = part.batch(
+                torch.arange(first, min(first + size, part.size)), self.x.dtype
+            )
+            outputs = module(inputs)
+            scores = [problem.loss(outputs, targets).reshape(()).double()]
+            if problem.has_classes and isinstance(outputs, Tensor) and outputs.ndim <= 2:
+                is_binary = outputs.numel() == len(outputs)
+                guesses = outputs.reshape(-1) > 0 if is_binary else outputs.argmax(1)
+                if not is_binary or "logits" in repr(problem.loss.function):
+                    scores.append((guesses == targets).double().mean())
+            totals.append(torch.stack(scores) * len(inputs))
+        return torch.stack(totals).sum(0) / part.size

@@ -1,0 +1,51 @@
+"""Run the study's sweeps, part by part."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from pgdot.config.composer import Composer
+from pgdot.config.spelling import quote
+from pgdot.errors import InputError
+from pgdot.results.runs import Run
+from pgdot.study.design import PARTS, Design
+from pgdot.sweep.launch import launch
+
+log = logging.getLogger(__name__)
+
+Show = Callable[[list[Run]], None]
+
+
+def run_parts(
+    composer: Composer,
+    design: Design,
+    root: Path,
+    parts: Collection[str],
+    overrides: list[str],
+    show_incomplete: Show,
+) -> int:
+    """Train and measure. Gives the number of sweeps that are incomplete."""
+    missed = 0
+    for part in filter(parts.__contains__, PARTS):
+        folder = f"output_dir={quote(str(root / part))}"
+        for sweep in design.sweeps(part):
+            log.info("%s: %s", part, " ".join(sweep[1:]))
+            missed += not _completes(composer, [*sweep, *overrides, folder], show_incomplete)
+        from pgdot.study.measurements import measure
+
+        measure(part, design, root)
+    return missed
+
+
+def _completes(composer: Composer, overrides: list[str], show_incomplete: Show) -> bool:
+    """A missing data set does not stop the other sweeps."""
+    try:
+        runs = launch(composer, overrides, multirun=True).runs()
+    except InputError as error:
+        log.error("%s", error)
+        return False
+    if incomplete := [run for run in runs if not run.complete]:
+        show_incomplete(incomplete)
+    log.info("  %s", ", ".join(f"{n} {s}" for s, n in Counter(r.status for r in runs).items()))
+    return not incomplete

@@ -1,0 +1,1 @@
+"""Overrides in, runs out: check every job, then launch what is left to train."""

@@ -1,0 +1,85 @@
+"""Hydra's task function: one job of a sweep, in whichever process the launcher chose."""
+
+import dataclasses
+import logging
+import math
+from contextlib import ExitStack, chdir
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from pgdot.config.composer import Composer, make_importable
+from pgdot.config.resolve import to_settings
+from pgdot.errors import InputError
+from pgdot.planning import devices, load_data
+from pgdot.planning.plan import Plan, make_plan
+from pgdot.planning.resources import Allocation
+from pgdot.results.runs import Run
+from pgdot.results.sweep import SweepRecord
+from pgdot.sweep.messages import show_log
+from pgdot.sweep.preflight import job_names
+from pgdot.sweep.workers import outlive_signals_if_worker
+from pgdot.training.run import execute
+
+log = logging.getLogger(__name__)
+
+
+class Job:
+    """``numbers`` gives each launched job's place in the record, unless a sweeper chooses them."""
+
+    def __init__(
+        self,
+        sweep: SweepRecord,
+        allocation: Allocation,
+        composer: Composer,
+        numbers: list[int] | None,
+    ) -> None:
+        self.plans: dict[int, Plan] = {}  #: those that were made in this process
+        self._sweep, self._numbers = sweep, numbers
+        self._allocation = dataclasses.replace(allocation, remote=False)
+        self._import_folders, self._config_dir = composer.import_folders, composer.config_dir
+        self._typed_in, self._is_elsewhere = Path.cwd(), False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_is_elsewhere": True}  # it is pickled only for another process
+
+    def __call__(self, config: DictConfig) -> float:
+        """The run's objective, for a sweeper to minimise. Infinite if the run did not finish."""
+        if self._is_elsewhere:
+            show_log(anew=False)
+            outlive_signals_if_worker(self._sweep)
+            make_importable(self._import_folders)
+        load_data.begin_command(self._sweep.id)
+        hydra: Any = HydraConfig.get()
+        number = OmegaConf.select(hydra, "job.num", default=0)
+        number = self._numbers[number] if self._numbers else number
+        try:
+            plan = self._train(number, config, hydra.runtime.choices)
+        except InputError as error:
+            typed: Any = OmegaConf.to_container(hydra.overrides.task)
+            self._sweep.note_refusal(number, job_names(typed, hydra.runtime.choices), str(error))
+            return math.inf
+        run, objective = Run.read(plan.folder), plan.settings.objective
+        if self._allocation.workers > 1:  # there is no progress bar
+            log.info("%s: %s", run.status, plan.folder.path.name)
+        if not run.complete:
+            return math.inf
+        # A seed that never escaped counts as the run's length.
+        return run.median(objective, plan.total_steps if objective == "escape_step" else math.inf)
+
+    def _train(self, number: int, config: DictConfig, choices: Any) -> Plan:
+        sweep = self._sweep
+        with ExitStack() as stack:
+            if self._allocation.gpus:
+                gpu = stack.enter_context(devices.claim(self._allocation.gpus, sweep.path))
+                torch.cuda.set_device(gpu)
+            if (plan := self.plans.pop(number, None)) is None:
+                with chdir(self._typed_in):  # hydra.job.chdir must not change what a path means
+                    plan = make_plan(to_settings(config, choices), self._allocation)
+                sweep.note_run(number, plan.folder)
+            if not execute(plan, sweep.id, sweep.stop_file, self._config_dir):
+                sweep.note_run(number, plan.folder, skipped=True)
+        return plan

@@ -1,0 +1,123 @@
+"""From a command's overrides to its runs."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from pgdot.config.composer import Composer
+from pgdot.config.jobs import JobConfigs
+from pgdot.errors import InputError, brief
+from pgdot.results.runs import Run
+from pgdot.results.sweep import SweepRecord
+from pgdot.sweep import dispatch, placement, preflight
+from pgdot.sweep.workers import workers_save_first
+
+if TYPE_CHECKING:
+    from pgdot.planning.resources import Allocation
+
+log = logging.getLogger(__name__)
+
+
+def launch(
+    composer: Composer,
+    overrides: list[str],
+    multirun: bool,
+    on_refusal: Callable[[Run], None] = lambda run: None,
+) -> SweepRecord:
+    """Check the jobs, and run those that are not finished. What became of them is in the record."""
+    master, multirun = _master(composer, overrides, multirun)
+    configs, grid = JobConfigs(composer, master), composer.grid(master) if multirun else None
+    is_known = grid is not None or not multirun  # a sweeper such as Optuna chooses jobs as it goes
+    with SweepRecord.new(_likely_output_dir(master)).starting():
+        entries = [preflight.check_config(job, *configs.task(job)) for job in grid or ()]
+        entries = entries or [
+            preflight.check_config(overrides, master, master.hydra.runtime.choices)
+        ]
+        typed_keys = {override.lstrip("+").partition("=")[0] for override in overrides}
+        settings = preflight.check_together(entries, typed_keys)
+        placement.check(master, settings.output_dir)
+        with composer.short_errors(overrides):
+            own_folder = dispatch.own_folder(master, multirun)
+        sweep = SweepRecord.new(settings.output_dir)
+        if is_known:
+            allocation = _plan(entries, master, sweep)
+            preflight.record(entries, sweep, on_refusal)
+        else:
+            allocation = placement.allocation(master, None)
+            if settings.device == "cuda":
+                allocation = placement.share_gpus(master, allocation, needed=0)
+    pending = {number: entry for number, entry in enumerate(entries) if entry.is_pending}
+    if allocation is None or not pending:
+        return sweep
+    if allocation.remote:
+        log.info("Submitting to SLURM. To follow the runs: pgdot status %s", settings.output_dir)
+
+    from pgdot.sweep.job import Job  # this loads Lightning
+
+    job = Job(sweep, allocation, composer, list(pending) if is_known else None)
+    for number, entry in pending.items():
+        if entry.plan:  # the job lets go of it once it is done
+            job.plans[number], entry.plan = entry.plan, None
+    dispatch.direct(master, own_folder or sweep.path)
+    with _surviving_the_launcher(sweep), workers_save_first(sweep):
+        if multirun:
+            jobs = [entry.overrides for entry in pending.values()] if is_known else None
+            dispatch.run_many(composer, master, configs, jobs, job)
+        else:
+            dispatch.run_one(composer, master, job)
+    if own_folder and not is_known and (own_folder / sweep.best_trial.name).exists():
+        shutil.copy(own_folder / sweep.best_trial.name, sweep.best_trial)
+    return sweep
+
+
+def _master(composer: Composer, overrides: list[str], multirun: bool) -> tuple[DictConfig, bool]:
+    """The command's config, and whether it is a sweep, which a preset may have made it."""
+    master = composer.sweep_master(overrides)
+    if multirun or str(master.hydra.mode).endswith("MULTIRUN"):
+        return master, True
+    if master.hydra.runtime.choices["hydra/launcher"] != "basic":
+        raise InputError("a launcher runs only sweeps: add -m")
+    if any(set(",(") & set(override) for override in overrides):  # Hydra refuses those that sweep
+        master = composer.master(overrides, multirun=False)
+    return master, False
+
+
+def _plan(
+    entries: list[preflight.Entry], master: DictConfig, sweep: SweepRecord
+) -> "Allocation | None":
+    """Where the unfinished jobs will run, if there are any."""
+    preflight.find_finished(entries, sweep.id)
+    if not (count := sum(entry.is_pending for entry in entries)):
+        return None
+    allocation = placement.allocation(master, count)
+    stays_here = placement.stays_here(master)
+    needed = preflight.plan_pending(entries, allocation, sweep.id, keep=stays_here)
+    return placement.share_gpus(master, allocation, needed) if needed else allocation
+
+
+@contextmanager
+def _surviving_the_launcher(sweep: SweepRecord) -> Iterator[None]:
+    """After a launcher's own trouble, the closing table shows which runs it cost."""
+    try:
+        yield
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR"):
+            raise
+        if not sweep.runs():
+            raise InputError(f"the sweep could not start: {brief(error)}") from error
+        log.error("the launcher stopped: %s. HYDRA_FULL_ERROR=1 shows more.", brief(error))
+
+
+def _likely_output_dir(master: DictConfig) -> Path:
+    """Known before any job is composed, which takes long for a large sweep."""
+    try:
+        return Path(str(master.output_dir)).expanduser().absolute()
+    except OmegaConfBaseException:
+        return Path("runs").absolute()

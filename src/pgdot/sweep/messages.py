@@ -1,0 +1,30 @@
+"""Show pgdot's own log messages, and nobody else's."""
+
+import logging
+import sys
+
+
+class ToStderr(logging.Handler):
+    """Every job of a sweep may have the same warning, which is shown once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.levelno == logging.WARNING:
+            if message in self._shown:
+                return
+            self._shown.add(message)
+        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.capitalize()}: "
+        print(prefix + message, file=sys.stderr)
+
+
+def show_log(*, anew: bool = True) -> None:
+    logger = logging.getLogger("pgdot")
+    if anew or not logger.handlers:
+        logger.handlers, logger.propagate = [ToStderr()], False
+        logger.setLevel(logging.INFO)
+    # Hydra logs a failed import besides raising it, and the error is shown once, shortened.
+    logging.getLogger("hydra.utils").setLevel(logging.CRITICAL)

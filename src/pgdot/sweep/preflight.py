@@ -1,0 +1,141 @@
+"""Check every job of a command before the first one trains."""
+
+import logging
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import psutil
+from omegaconf import DictConfig
+
+from pgdot.config import schema
+from pgdot.config.resolve import to_settings
+from pgdot.errors import InputError
+from pgdot.results.runs import Run
+from pgdot.results.sweep import SweepRecord
+
+if TYPE_CHECKING:
+    from pgdot.planning.identify import Identity
+    from pgdot.planning.plan import Plan
+    from pgdot.planning.resources import Allocation
+
+log = logging.getLogger(__name__)
+
+_PLAN_BYTES = 2**30  # once the waiting plans take this much, further ones are made again in turn
+
+
+@dataclass
+class Entry:
+    """One job, and what is known of it so far."""
+
+    overrides: list[str]
+    names: dict[str, Any]  #: what to call it if it gets no run folder
+    settings: schema.Settings | None = None
+    refusal: str | None = None
+    identity: "Identity | None" = None
+    is_finished: bool = False
+    plan: "Plan | None" = None
+
+    @property
+    def is_pending(self) -> bool:
+        return self.refusal is None and not self.is_finished
+
+
+def job_names(overrides: Iterable[str], choices: Mapping[str, Any]) -> dict[str, Any]:
+    names = {group: choices.get(group) for group in ("problem", "optimizer")}
+    return {**names, "overrides": " ".join(o for o in overrides if "_dir=" not in o)}
+
+
+def check_config(overrides: list[str], config: DictConfig, choices: Mapping[str, Any]) -> Entry:
+    """Needs no torch, so that typos answer at once."""
+    entry = Entry(overrides, job_names(overrides, choices))
+    try:
+        entry.settings = to_settings(config, choices)
+    except InputError as error:
+        entry.refusal = str(error)
+    return entry
+
+
+def check_together(entries: list[Entry], typed_keys: set[str]) -> schema.Settings:
+    """What is wrong with the command as a whole. Gives the first job's settings."""
+    _stop_if_all_refused(entries)
+    valid = [entry.settings for entry in entries if entry.settings]
+    lengths = {"steps" if settings.steps else "epochs" for settings in valid}
+    for typed in {"steps", "epochs"} & typed_keys:
+        if not lengths & typed_keys:
+            raise InputError(
+                f"{typed} has no effect on {valid[0].problem.name}: set {lengths.pop()} instead"
+            )
+    for output_dir in {settings.output_dir for settings in valid}:
+        _check_writable(output_dir)
+    return valid[0]
+
+
+def _stop_if_all_refused(entries: list[Entry]) -> None:
+    if all(entry.refusal for entry in entries):
+        raise InputError("\nError: ".join(dict.fromkeys(str(entry.refusal) for entry in entries)))
+
+
+def _check_writable(output_dir: Path) -> None:
+    try:
+        output_dir.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=output_dir, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        why = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"cannot write to output_dir {output_dir} ({why}): choose another"
+        ) from None
+
+
+def find_finished(entries: list[Entry], sweep_id: str) -> None:
+    """Load the data, and so learn which run each job is."""
+    from pgdot.planning.identify import identify
+    from pgdot.planning.load_data import begin_command
+
+    begin_command(sweep_id)
+    for entry in entries:
+        if entry.settings:
+            try:
+                entry.identity = identify(entry.settings)
+            except InputError as error:
+                entry.refusal = str(error)
+                continue
+            entry.is_finished = (
+                not entry.settings.fresh and Run.read(entry.identity.folder).complete
+            )
+
+
+def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep: bool) -> int:
+    """Try the plug-ins, and give each run its folder. Gives the most GPU memory that one needs."""
+    from pgdot.planning.enrol import announce
+    from pgdot.planning.plan import make_plan
+
+    needed, process, limit = 0, psutil.Process(), None
+    for entry in entries:
+        if entry.settings and entry.is_pending:
+            try:
+                plan = make_plan(entry.settings, where, entry.identity)
+                announce(plan, sweep_id)
+            except InputError as error:
+                entry.refusal = str(error)
+                continue
+            needed = max(needed, plan.needed_bytes if plan.device == "cuda" else 0)
+            limit = limit or process.memory_info().rss + _PLAN_BYTES
+            keep = keep and process.memory_info().rss < limit
+            entry.plan = plan if keep else None
+    return needed
+
+
+def record(entries: list[Entry], sweep: SweepRecord, on_refusal: Callable[[Run], None]) -> None:
+    _stop_if_all_refused(entries)
+    for number, entry in enumerate(entries):
+        if entry.refusal:
+            on_refusal(sweep.note_refusal(number, entry.names, entry.refusal))
+        elif entry.identity:
+            sweep.note_run(number, entry.identity.folder, skipped=entry.is_finished)
+    remarks = (e.identity.remark for e in entries if e.identity and not e.refusal)
+    for remark in dict.fromkeys(filter(None, remarks)):
+        log.info("%s", remark)

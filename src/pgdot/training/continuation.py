@@ -1,0 +1,65 @@
+"""Let a run start where a finished, shorter one ended."""
+
+import dataclasses
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from pgdot.errors import InputError
+from pgdot.planning.plan import Plan
+from pgdot.results.folder import RunFolder
+from pgdot.results.metrics import MetricsFile, Point, read_points
+from pgdot.results.shorter import shorter_runs
+from pgdot.results.tally import Tally
+from pgdot.training import checkpoint
+
+log = logging.getLogger(__name__)
+
+
+def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
+    """Give a new run the files that it would have had at that step. Gives the points in them."""
+    for run in shorter_runs(plan.folder, plan.config):
+        assert run.folder is not None
+        name = run.folder.path.name
+        if plan.scheduler and plan.scheduler.uses_length:
+            log.info(
+                "Starting afresh, not from the shorter %s: the schedule depends on the length.",
+                name,
+            )
+            return []
+        try:
+            saved, points = _read(run.folder, plan)
+        except InputError as error:
+            log.warning(
+                "Not continuing from %s: %s", name, str(error).partition(" and was left")[0]
+            )
+            continue
+        log.info(
+            "Continuing from the shorter run %s, at step %d.", name, saved["run"]["steps_done"]
+        )
+        note_origin(name)
+        _write(saved, points, plan)
+        return points
+    return []
+
+
+def _read(source: RunFolder, plan: Plan) -> tuple[dict[str, Any], list[Point]]:
+    saved, settings = checkpoint.load(source.checkpoint), plan.settings
+    size = saved["callbacks"]["Recorder"]["metrics_bytes"]
+    interval = settings.log_every * (plan.problem.steps_per_epoch or 1)
+    # A run's last step is always logged, where a longer run would have passed over it.
+    points = read_points(source.metrics, size, settings.num_seeds)
+    return saved, [point for point in points if point.step % interval == 0]
+
+
+def _write(saved: dict[str, Any], points: list[Point], plan: Plan) -> None:
+    metrics = MetricsFile(plan.folder.metrics, plan.settings.seeds)
+    tally = Tally.empty(plan.settings.num_seeds, plan.problem.escape_level)
+    for point in points:
+        metrics.add(point)
+        tally.add(point)
+    tally.terminated_step = saved["run"]["tally"]["terminated_step"]
+    metrics.publish()
+    saved["run"]["tally"] = dataclasses.asdict(tally)
+    saved["callbacks"]["Recorder"]["metrics_bytes"] = metrics.size
+    checkpoint.save(saved, plan.folder.checkpoint)

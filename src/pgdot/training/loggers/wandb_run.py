@@ -1,0 +1,91 @@
+"""Open and finish a W&B run, on a service that may be down or may have deleted it."""
+
+import logging
+import os
+import shlex
+import uuid
+from pathlib import Path
+from typing import Any
+
+from pgdot.config.schema import WandB
+from pgdot.errors import brief
+from pgdot.results.logged import NAME_KEYS
+
+log = logging.getLogger(__name__)
+
+# Signals wait for both, and SLURM kills a job 30 s after its warning.
+_SETTINGS = {"console": "off", "init_timeout": 20, "finish_timeout": 8}
+
+
+def identify(spec: WandB, previous: dict[str, Any], sweep_id: str) -> dict[str, str]:
+    """The entries of a run's summary that a resumed run keeps."""
+    # An agent names the run that it starts.
+    assigned = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
+    first_sweep = previous.get("sweep") if "wandb_id" in previous else None
+    return {
+        "wandb_id": assigned or previous.get("wandb_id") or _new_id(),
+        "wandb_group": spec.group or previous.get("wandb_group") or first_sweep or sweep_id,
+    }
+
+
+def _new_id() -> str:
+    return uuid.uuid4().hex[:12]
+
+
+def start(spec: WandB, config: dict[str, Any], folder: Path, names: dict[str, Any]) -> Any:
+    """The run, offline if need be. A deleted id in ``names``, from ``identify``, is replaced."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ.setdefault("WANDB_SILENT", "true")
+    for is_last in (False, True) if spec.mode == "online" else ():
+        try:
+            run = _init("online", spec, config, folder, names)
+        except Exception as error:
+            if "deleted" in str(error) and not is_last:
+                log.warning("The W&B run %s was deleted. Starting a new one.", names["wandb_id"])
+                names["wandb_id"] = _new_id()
+                continue
+            log.warning("W&B is out of reach (%s). Logging offline.", brief(error))
+            break
+        log.info("W&B: %s", run.url)
+        return run
+    return _init("offline", spec, config, folder, names)
+
+
+def _init(
+    mode: Any, spec: WandB, config: dict[str, Any], folder: Path, names: dict[str, Any]
+) -> Any:
+    import wandb
+
+    flat = {key: config[group]["name"] for group, key in NAME_KEYS.items()}
+    in_sweep = "WANDB_SWEEP_ID" in os.environ
+    if in_sweep:  # a sweep over "optimizer" replaces that key and its subkeys
+        groups = (*NAME_KEYS, "model")
+        flat |= {f"{group}_options": config[group] for group in groups if config.get(group)}
+    ours = {k: v for k, v in _SETTINGS.items() if f"WANDB_{k.upper()}" not in os.environ}
+    try:
+        return wandb.init(
+            name=os.environ.get("WANDB_NAME") or folder.name,
+            dir=os.environ.get("WANDB_DIR") or folder,
+            id=names["wandb_id"],
+            project=spec.project,
+            entity=spec.entity,
+            group=names["wandb_group"],
+            tags=spec.tags,
+            mode=mode,
+            resume="allow",
+            reinit="default" if in_sweep else "create_new",  # leave a caller's own run alone
+            config={**config, **flat},
+            settings={**ours, "finish_timeout_raises": True},
+        )
+    except Exception:
+        if wandb.run is None:
+            wandb.teardown()  # or the client would hold the id as "in use"
+        raise
+
+
+def finish(run: Any, succeeded: bool) -> None:
+    try:
+        run.finish(exit_code=0 if succeeded else 1)
+    except TimeoutError:
+        command = shlex.join(["wandb", "sync", "--no-skip-online", str(Path(run.dir).parent)])
+        log.warning("W&B did not take all the data in time. To send the rest: %s", command)

@@ -1,0 +1,183 @@
+"""A table as people save it gives the same samples as a clean one, or a message that says where."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import pgdot
+from pgdot.data.table import encode, files
+from pgdot.errors import InputError
+
+RANDOM = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "size": RANDOM.uniform(-2000, 9000, 40).round(2),
+        "région": RANDOM.choice(["Zürich", "Évry", "north, far", "Åre"], 40),
+        "count": RANDOM.integers(0, 50, 40),
+        "kind": RANDOM.choice(["é", "b", "a"], 40),
+    }
+)
+CLEAN = FRAME.to_csv(index=False)
+
+
+def load(folder, content, name="a.csv", target=("kind",), **options):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return encode.load(folder / name, encode.Request(list(target), **options))
+
+
+def with_size(form):
+    return FRAME.assign(size=FRAME["size"].map(form))
+
+
+FORMS = {
+    **{
+        e: CLEAN.encode(e)
+        for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
+    },
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "sep line": "sep=|\n" + FRAME.to_csv(index=False, sep="|"),
+    "thousands": with_size("{:,.2f}".format).to_csv(index=False),
+    "German": with_size(lambda v: f"{v:,.2f} €".translate({44: 46, 46: 44})).to_csv(
+        index=False, sep=";"
+    ),
+    "French": with_size(lambda v: f"{v:,.2f}".translate({44: 0x202F, 46: 44, 45: 0x2212})).to_csv(
+        index=False, sep=";"
+    ),
+    "title": f"Survey; of kind, 2024\n\n{CLEAN}",
+    "padded title": f"kind,,,\n,,,\n{CLEAN}",
+    "notes above": f"Target,kind\nRows,40\n{CLEAN}",
+    "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n", 5) + ",,,\n\n",
+    "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "spaces": FRAME.map(lambda v: f" {v} ").rename(columns=" {} ".format).to_csv(index=False),
+    "index": FRAME.to_csv(),
+    "capitals": CLEAN.replace("kind", "Kind", 1),
+    "decomposed": CLEAN.replace("é", "e\u0301", 3),
+    "repeated header": FRAME[:9].to_csv(index=False) + FRAME[9:].to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_samples(tmp_path, form):
+    assert load(tmp_path, FORMS[form]).fingerprint == load(tmp_path, CLEAN).fingerprint
+
+
+def test_an_npz_gives_them_too_also_with_a_block_of_columns(tmp_path):
+    text = {name: FRAME[name].to_numpy(str) for name in ("région", "kind")}
+    np.savez(tmp_path / "a.npz", x=FRAME[["size", "count"]].to_numpy(), **text)
+    expected = load(tmp_path, FRAME[["size", "count", "région", "kind"]].to_csv(index=False))
+    assert (
+        encode.load(tmp_path / "a.npz", encode.Request(["kind"])).fingerprint
+        == expected.fingerprint
+    )
+
+
+def test_the_split_the_scaling_and_the_categories(tmp_path):
+    samples = load(tmp_path, CLEAN)
+    inputs = samples.train_inputs
+    assert inputs.shape == (32, 6) and set(samples.test_targets) == set(samples.train_targets)
+    assert inputs[:, [0, 5]].mean(0) == pytest.approx([0, 0], abs=1e-6)
+    assert inputs[:, [0, 5]].std(0) == pytest.approx([1, 1]) and (inputs[:, 1:5].sum(1) == 1).all()
+    assert not set(inputs[:, 0]) & set(samples.test_inputs[:, 0])
+    assert load(tmp_path, CLEAN, split_seed=1).fingerprint != samples.fingerprint
+    assert load(tmp_path, CLEAN, drop=["size", "région"]).train_inputs.shape[1] == 1
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "shape"),
+    [
+        (["few"], {}, ()),
+        (["few"], {"task": "regression"}, (1,)),
+        (["count"], {}, (1,)),
+        (["size", "count"], {}, (2,)),
+    ],
+)
+def test_the_task(tmp_path, target, options, shape):
+    text = FRAME.assign(few=FRAME["count"] % 3 * 5 - 1).to_csv(index=False)
+    samples = load(tmp_path, text, target=target, **options)
+    assert samples.train_targets.shape[1:] == shape and samples.has_classes == (not shape)
+    assert samples.encoding.get("classes") == (None if shape else [-1, 4, 9])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Title\n\nx,kind\n1,a\n,b\n", "row 5, column 'x': the value is missing"),
+        ("x,kind\n1,a\n2\n", "row 3, column 'kind': the value is missing"),
+        ("x,kind\n1,a\nNaN,b\n", "row 3, column 'x': 'NaN' is a missing value"),
+        ("x,kind\n1,a\n2,a\n3o,b\n", "row 4, column 'x': '3o' is not a number"),
+        ("x,kind\n1,a\n1e999,b\n", "row 3, column 'x': inf"),
+        ("x;kind\n7;a\n1.234;b\n", "row 3, column 'x': '1.234' may be 1.234 or 1234"),
+        ('x,kind\n7,a\n"1,234",b\n', "row 3, column 'x': '1,234' may be 1234 or 1.234"),
+        ("x;kind\n1.5;a\n2.5;a\n2,5;b\n", "row 4, column 'x': '2,5' is not a number like"),
+        ("x,kind\n1,a\n2,5,b\n", "row 3, column 3: 'b' is under no heading"),
+        ("x,x,kind\n1,2,a\n1,2,b\n", "two columns 'x'"),
+        ('x,kind\n1,"a\n2,b\n', "Check its quotes"),
+        ("x,kinds\n1,a\n2,b\n", "Did you mean 'kinds'"),
+        ("x,kind\n1,yes\n2,no\n3,Yes\n", "row 4, column 'kind': 'Yes' may be the same as 'yes'"),
+        ("x,kind\n1,é\n2,ü\n".encode() + b"3,\xff\n", "row 4 is not UTF-8"),
+        ("x,kind\n1,a\n2,\0b\n", "row 3 has a zero byte"),
+        ("x,kind\n1,a\n2,a\n", "the same in every row"),
+        ("x,kind\n", "at least two rows"),
+        ("", "it has no table"),
+        (b"PK\x03\x04", "Save it as CSV"),
+        ("id,kind\n" + "".join(f"n{i},{i % 2}\n" for i in range(30)), "problem.drop=[id]"),
+    ],
+)
+def test_what_is_wrong_is_named(tmp_path, content, message):
+    with pytest.raises(InputError) as caught:
+        load(tmp_path, content)
+    assert message in str(caught.value) and "a.csv" in str(caught.value)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    text = "x;land;kind\n7;NA;a\n1.234;EU;b\n"
+    for decimal, mean in ("point", 4.117), ("comma", 620.5):
+        samples = load(tmp_path, text, decimal=decimal, categorical=["land"])
+        assert samples.encoding["mean"][0] == pytest.approx(mean)
+    assert samples.encoding["features"][1] == ["land", ["EU", "NA"]]
+
+
+def test_a_missing_value_in_an_npz(tmp_path):
+    np.savez(tmp_path / "a.npz", x=[[1, 2], [3, np.nan]], y=[0, 1])
+    with pytest.raises(InputError, match=r"row 2, column 'x\[1\]'"):
+        encode.load(tmp_path / "a.npz", encode.Request(["y"]))
+
+
+def test_a_table_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "a.csv").open("wb") as file:
+        file.truncate(100 * files.MAX_BYTES)
+    np.savez_compressed(tmp_path / "a.npz", y=np.zeros(files.MAX_BYTES + 1, np.uint8))
+    for name in "a.csv", "a.npz":
+        with pytest.raises(InputError, match="a table may hold 100 MB"):
+            encode.load(tmp_path / name, encode.Request(["y"]))
+
+
+def test_a_run_follows_the_contents_and_its_model_takes_the_table_as_it_was(cli):
+    target = "price (€), net"
+    frame = FRAME.assign(**{target: 1e5 + 30 * FRAME["size"] + 5e4 * (FRAME.kind == "a")})
+    frame.to_csv(cli.folder / "a b.csv", index=False)
+    frame.to_csv(cli.folder / "c.csv", index=False, sep=";", decimal=",")
+    line = "problem=table optimizer=adam"
+    cli.train(line, "problem.file=a b.csv", f"problem.target={target}")
+    assert "1 skipped" in cli.train(line, "problem.file=c.csv", f"problem.target={target}").out
+    (cli.folder / "a b.csv").unlink()
+    predicted = pgdot.load().runs[0].model()(frame)[:, 0]
+    assert (predicted - torch.tensor(frame[target])).abs().median() < 0.02 * frame[target].std()
+
+
+def test_a_distance_as_the_loss_keeps_a_few_valued_targets_values(cli):
+    frame = pd.DataFrame({"x": np.arange(60) % 3, "y": np.array([1, 2, 50])[np.arange(60) % 3]})
+    frame.to_csv(cli.folder / "a.csv", index=False)
+    cli.train("problem=table problem.file=a.csv problem.target=y loss=mse optimizer=adam")
+    results = pgdot.load()
+    assert results.summary["problem.target"].tolist() == ["y"]
+    assert results.runs[0].model()(frame[:3]).flatten().tolist() == pytest.approx(
+        [1, 2, 50], abs=0.5
+    )
+    cli("report")
+    assert "test loss" in (cli.folder / "runs/report.html").read_text()
