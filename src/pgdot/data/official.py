@@ -45,7 +45,7 @@ def load(name: Name, data_dir: Path, size: int, *, download: bool = True) -> Ima
         and size == BUNDLED_SIZE
         and not all(map(Path.exists, _files(name, data_dir)))
     ):
-        return _bundled()
+        return bundled_mnist()
     return load_official(name, data_dir, size, download=download)
 
 
@@ -57,7 +57,7 @@ def load_official(name: Name, data_dir: Path, size: int, *, download: bool = Tru
 
 
 @cache
-def _bundled() -> ImageSet:
+def bundled_mnist() -> ImageSet:
     return ImageSet.load(BUNDLED_MNIST)
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -11,12 +12,20 @@ from pgdot.problems.base import Evaluator
 from pgdot.problems.replicas import Network, Replicas, blaming, check_loss
 
 
-def _loss_of(module: Any, row: int = 0) -> Tensor:
-    return module.loss() if inspect.ismethod(getattr(module, "loss", None)) else module()
+def _loss_of(module: Any, step: int = 0) -> Tensor:
+    if not inspect.ismethod(method := getattr(module, "loss", None)):
+        return module()
+    return method(step=step) if _needs_step(method.__func__) else method()
+
+
+@lru_cache(16)
+def _needs_step(method: Callable[..., Any]) -> bool:
+    parameter = inspect.signature(method).parameters.get("step")
+    return parameter is not None and parameter.default is parameter.empty
 
 
 class OwnLoss(Network):
-    """The loss is ``module.loss()``, or ``module()`` if it has no such method."""
+    """The loss is ``module.loss()`` or ``module.loss(step)``; without that method, ``module()``."""
 
     key = "problem"
 
@@ -42,7 +51,7 @@ class _OwnLossEvaluator(Evaluator):
         self.state = self._replicas = Replicas(problem, x, seeds)
 
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
-        return self._replicas.gradients(rows, self.step, _loss_of)
+        return self._replicas.gradients(rows, self.step, lambda m, _: _loss_of(m, self.step))
 
     def current_loss(self) -> Tensor:
         buffers = self.state_dict()  # logging must not move BatchNorm's statistics

@@ -13,6 +13,7 @@ from pgdot.errors import InputError, brief
 from pgdot.problems import seeding
 from pgdot.problems.base import Problem
 from pgdot.problems.binding import Binding, trainable
+from pgdot.problems.relu_network import ReLUNetwork
 
 
 class Network(Problem):
@@ -70,6 +71,8 @@ class Network(Problem):
         return torch.cat([p.detach().flatten() for p in trainable(self.build(seed)).values()])
 
     def stacked_outputs(self, module: nn.Module, x: Tensor, inputs: Tensor) -> Any:
+        if type(module) is ReLUNetwork:
+            return module.stacked(x, inputs)
         params = dict(zip(trainable(module), self.split(x), strict=True))
         return torch.vmap(lambda p, batch: torch.func.functional_call(module, p, (batch,)))(
             params, inputs
