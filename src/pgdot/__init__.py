@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from pgdot.api.run import run as run
     from pgdot.errors import InputError as InputError
     from pgdot.errors import RunError as RunError
+    from pgdot.escape.callback import PerturbOnPlateauCallback as PerturbOnPlateauCallback
+    from pgdot.escape.plateau import PerturbOnPlateau
     from pgdot.optim import (
         PAGD,
         PAGDOT,
@@ -33,13 +35,17 @@ __all__ = [
     "PAGDTheory",
     "PGDOTTheory",
     "PGDTheory",
+    "PerturbOnPlateau",
     "Perturbed",
 ]
-# These are not in __all__, so that "import *" cannot replace a program's own run or load.
+# The others are not in __all__, so that "import *" neither loads Lightning nor replaces a
+# program's own run or load.
 _HOMES = {
     **dict.fromkeys(__all__, "pgdot.optim"),
     **dict.fromkeys(("load", "Results"), "pgdot.api.results"),
     **dict.fromkeys(("InputError", "RunError"), "pgdot.errors"),
+    "PerturbOnPlateau": "pgdot.escape.plateau",
+    "PerturbOnPlateauCallback": "pgdot.escape.callback",
     "run": "pgdot.api.run",
 }
 

@@ -5,13 +5,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 
-def _several() -> bool:
+def several() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 def first_ranks(states: tuple[int, ...], device: torch.device) -> tuple[int, ...]:
     """Rank 0's stream states."""
-    if not _several():
+    if not several():
         return states
     shared = torch.tensor(states, device=device)
     dist.broadcast(shared, src=0)
@@ -20,7 +20,7 @@ def first_ranks(states: tuple[int, ...], device: torch.device) -> tuple[int, ...
 
 def mean(loss: Tensor) -> Tensor:
     """The loss averaged over the ranks, as the gradient is."""
-    if not _several():
+    if not several():
         return loss
     total = loss.clone()
     dist.all_reduce(total)

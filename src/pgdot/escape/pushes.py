@@ -1,0 +1,140 @@
+"""The moves of a trial.
+
+Each coordinate has a push of its own. While the optimizer lets the coordinate lie where it was
+put, the push keeps its direction and grows; when the optimizer takes it back, the push shrinks and
+turns round. So a coordinate runs away from where it has spent its time if the loss is flat that
+way, and stays if it is not. There is no radius to choose and no history to store.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgdot.escape import readings
+from pgdot.escape.bundles import Bundle, bundles, real
+from pgdot.optim import shards, streams
+from pgdot.optim.layout import row_norms
+
+#: Where the pushes point at first. "redraw" shrinks the weights, adds fresh ones, and pushes up
+#: those that still have no gradient. "jitter" is an ablation: it forgets its direction each time.
+MOVES = ("inward", "upward", "redraw", "random", "jitter")
+
+_LARGEST, _NOTICEABLE = 0.07, 1e-4  # a push and the optimizer's move, in the tensor's scale
+_TOP, _FIRST = 25, 13  # ranks; the size doubles with every second one
+_PLAYED = 64  # added to the rank once a coordinate has had a gradient
+_SHRINK = 0.4
+
+
+def _usual_size(param: Tensor) -> float:
+    """He's standard deviation for a layer's weights, which lets a signal through."""
+    return math.sqrt(2 * len(param) / param.numel()) if param.ndim > 1 else 0.3
+
+
+def _size(rank: Tensor) -> Tensor:
+    return torch.exp2((rank - _TOP) / 2).mul_(_LARGEST)
+
+
+class Pushes:
+    """Beside the ``origins``, it holds one number and one byte for each coordinate."""
+
+    def __init__(self, params: list[Tensor], origins: list[Tensor], move: str, stream: int) -> None:
+        self._params, self._origins, self._move, self._stream = params, origins, move, stream
+        self._bundles = bundles(params)
+        self._placed = [bundle.gather(params) for bundle in self._bundles]  # by the last push
+        # The sign is the push's direction. The rest is its rank, and whether it has played.
+        self._codes = [torch.zeros_like(x, dtype=torch.int8) for x in self._placed]
+        self._scales = [
+            max(_usual_size(x), row_norms([real(x)], 1).item() / math.sqrt(x.numel()))
+            for x in origins
+        ]
+
+    def _parts(self) -> Iterator[tuple[Bundle, Tensor, Tensor]]:
+        return zip(self._bundles, self._placed, self._codes, strict=True)
+
+    def _draw(self, bundle: Bundle) -> tuple[Tensor, ...]:
+        """Two Unif(0, 1) for each coordinate, the same however the model is sharded."""
+        positions = bundle.positions(self._params)
+        return streams.uniform_pairs([self._stream], 0, positions, positions.device)[0].unbind(1)
+
+    def _use_up_the_draw(self) -> None:
+        self._stream = streams.advance(self._stream, 2 * sum(p.numel() for p in self._params))
+
+    def begin(self) -> None:
+        fresh = [_usual_size(p) * (1 if p.ndim > 1 else 0.3) for p in self._params]
+        for bundle, x, code in self._parts():
+            amount, coin = self._draw(bundle)
+            sign = torch.where(coin < 0.5, -1, 1)
+            if self._move == "redraw":
+                x.mul_(_SHRINK).add_((2 * amount - 1) * math.sqrt(3) * bundle.spread(fresh))
+                bundle.scatter(x, self._params)
+            elif self._move == "inward":
+                sign = torch.where(x == 0, sign, -x.sign())
+            if self._move in ("upward", "redraw"):
+                sign = sign.abs()
+            code.copy_(sign * _FIRST)
+        self._use_up_the_draw()
+
+    def note_who_plays(self, by_gradient: bool) -> None:
+        """Mark the coordinates that have a gradient now, or else those that have been moved."""
+        grads = [param.grad for param in self._params]
+        for bundle, placed, code in self._parts():
+            plays = (
+                bundle.gather(grads) != 0 if by_gradient else bundle.gather(self._params) != placed
+            )
+            code.add_(code.sign() * (plays & (code.abs() < _PLAYED)), alpha=_PLAYED)
+
+    def _optimizer_moves(self) -> bool:
+        """On a slope that is too slight for it, the loss falls only while we push."""
+        moves = False
+        for bundle, placed, code in self._parts():
+            distance = (bundle.gather(self._params) - placed).abs() * (code.abs() > _PLAYED)
+            moves = moves or bool((distance > _NOTICEABLE * bundle.spread(self._scales)).any())
+        return readings.read([float(moves)], self._params[0].device)[0] > 0  # on any rank
+
+    def push(self, trend: int) -> None:
+        """``trend`` is +1 if the loss is clearly above the plateau, -1 if below, and else 0."""
+        loss_has_risen = trend > 0
+        # Once the loss falls, or the weights are fresh, the optimizer knows better than we do.
+        only_the_idle = self._move == "redraw" or (trend < 0 and self._optimizer_moves())
+        for bundle, placed, code in self._parts():
+            amount, coin = self._draw(bundle)
+            sign, rank, played = code.sign(), code.abs() % _PLAYED, code.abs() > _PLAYED
+            x, scale = bundle.gather(self._params), bundle.spread(self._scales)
+            # Only the loss's gradient is an answer: weight decay moves idle coordinates too.
+            answer = (x - placed) * (sign * played) / (scale * _size(rank))
+            is_taken_back = answer < (0 if loss_has_risen else -0.25)
+            shrinks = is_taken_back | (played & loss_has_risen)
+            rank = torch.where(shrinks, rank - 2, rank + (answer < 1)).clamp_(1, _TOP)
+            sign = torch.where(coin < 0.5 if self._move == "jitter" else is_taken_back, -sign, sign)
+            if only_the_idle:
+                amount, rank = amount * ~played, torch.where(played, _FIRST, rank)
+            placed.copy_(x + 2 * amount * sign * scale * _size(rank))
+            bundle.scatter(placed, self._params)
+            code.copy_(sign * (rank + played * _PLAYED))
+        self._use_up_the_draw()
+
+    def return_the_idle(self) -> None:
+        """Put back the coordinates that never had a gradient, such as unseen embeddings."""
+        for bundle, _, code in self._parts():
+            x, origin = bundle.gather(self._params), bundle.gather(self._origins)
+            bundle.scatter(torch.where(code.abs() > _PLAYED, x, origin), self._params)
+
+    def state_dict(self) -> dict[str, Any]:
+        """In the parameters' shapes, so that it can be loaded on any number of ranks."""
+        placed = [torch.empty_like(real(p.detach())) for p in self._params]
+        codes = [torch.empty_like(x, dtype=torch.int8) for x in placed]
+        for bundle, x, code in self._parts():
+            bundle.scatter(x, placed)
+            bundle.scatter(code, codes)
+        return {"stream": self._stream, "scales": self._scales, "placed": placed, "codes": codes}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._stream, self._scales = state["stream"], list(state["scales"])
+        placed, codes = (
+            list(map(shards.split_like, state[key], self._params)) for key in ("placed", "codes")
+        )
+        self._placed = [bundle.gather(placed) for bundle in self._bundles]
+        self._codes = [bundle.gather(codes) for bundle in self._bundles]

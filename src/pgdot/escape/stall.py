@@ -1,0 +1,117 @@
+"""Whether the loss has stalled.
+
+Every test compares a difference of losses with another difference of losses, so neither the
+loss's unit nor a constant added to it matters.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
+
+READ_EVERY = 10  #: steps; the mean of their losses is one reading
+LR_BAND = 1.5  #: losses are comparable only while the step size stays within this factor
+
+_MOST_STRETCHES = 64
+_PRECISE, _NEGLIGIBLE = 2e-3, 1e-7  # shares of the whole descent
+
+
+class Stretch(NamedTuple):
+    """Consecutive readings: their number, mean and sum of squared deviations, and the mean lr."""
+
+    count: int  # type: ignore[assignment]
+    mean: float
+    squares: float
+    lr: float
+
+    def then(self, other: "Stretch") -> "Stretch":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / count
+        squares = self.squares + other.squares + gap * gap * self.count * share
+        return Stretch(
+            count, self.mean + gap * share, squares, self.lr + (other.lr - self.lr) * share
+        )
+
+    @property
+    def spread(self) -> float:
+        return math.sqrt(self.squares / max(1, self.count - 1))
+
+
+def _error(earlier: Stretch, later: Stretch) -> float:
+    """The standard error of the difference of their means."""
+    return math.hypot(*(s.spread / math.sqrt(s.count) for s in (earlier, later)))
+
+
+def _fell(earlier: Stretch, later: Stretch, standard_errors: float) -> bool:
+    return earlier.mean - later.mean > standard_errors * _error(earlier, later)
+
+
+class Plateau(NamedTuple):
+    level: float
+    spread: float  #: the standard deviation of a reading
+    descent: float  #: the distance from the first reading of the run
+    lr: float
+
+
+@dataclass
+class History:
+    """The readings since the last kept trial, in bounded memory."""
+
+    stretches: list[Stretch] = field(default_factory=list)
+    width: int = 1  #: readings in a full stretch
+    first: float | None = None
+    lr: float | None = None
+    lr_has_fallen: bool = False
+    steps_since_warm_up: int = 0
+
+    @property
+    def steps(self) -> int:
+        return READ_EVERY * sum(stretch.count for stretch in self.stretches)
+
+    def clear(self) -> None:
+        self.stretches, self.width = [], 1
+
+    def is_rise(self, lr: float) -> bool:
+        return self.lr is not None and lr > self.lr * (1 + 1e-6)
+
+    def add(self, loss: float, lr: float, planned_lr: float) -> None:
+        """``planned_lr`` is what a scheduler that starts low is heading for."""
+        self.first = loss if self.first is None else self.first
+        self.lr_has_fallen |= self.lr is not None and lr < self.lr * (1 - 1e-6)
+        is_warm_up = self.is_rise(lr) or (lr < 0.999 * planned_lr and not self.lr_has_fallen)
+        self.steps_since_warm_up = 0 if is_warm_up else self.steps_since_warm_up + READ_EVERY
+        self.lr = lr
+        reading, held = Stretch(1, loss, 0.0, lr), self.stretches
+        if held and held[-1].count < self.width:
+            held[-1] = held[-1].then(reading)
+        else:
+            held.append(reading)
+        if len(held) == _MOST_STRETCHES and held[-1].count == self.width:
+            self.stretches = list(map(Stretch.then, held[::2], held[1::2]))
+            self.width *= 2
+
+    def plateau(self) -> Plateau | None:
+        """Where the loss stands, if it has stalled. The windows grow with the run."""
+        held, n = self.stretches, len(self.stretches)
+        if n < 4 or held[-1].count < self.width or self.first is None:
+            return None
+        second, third, fourth = (
+            reduce(Stretch.then, held[i * n // 4 : (i + 1) * n // 4]) for i in (1, 2, 3)
+        )
+        is_new_cycle = self.lr_has_fallen and fourth.lr > 1.02 * third.lr
+        if is_new_cycle or not third.lr <= fourth.lr * LR_BAND:
+            return None
+        level = min(third.mean, fourth.mean)
+        descent = abs(self.first - level)
+        if _error(third, fourth) <= _PRECISE * descent:
+            is_lost_in_noise = not _fell(third, fourth, 0.5)
+        else:  # slow progress would hide in so much noise, so look further back
+            is_lost_in_noise = not (
+                _fell(second, third.then(fourth), 0.5) or _fell(third, fourth, 2)
+            )
+        is_negligible = abs(third.mean - fourth.mean) + fourth.spread <= _NEGLIGIBLE * descent
+        freedom = max(1, third.count + fourth.count - 2)
+        # Widened as Student's t is, since a few readings may agree by chance.
+        spread = math.sqrt((third.squares + fourth.squares) / freedom) * (1 + 3 / freedom)
+        found = Plateau(level, spread, descent, max(third.lr, fourth.lr))
+        return found if is_lost_in_noise or is_negligible else None
