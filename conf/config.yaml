@@ -5,6 +5,7 @@ defaults:
   - loss: auto
   - optimizer: pgdot
   - scheduler: none
+  - escape: none
   - initialization: paper
   - logger: wandb
   - launcher: null

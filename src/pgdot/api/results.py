@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_SHORT_NAMES = ("problem", "model", "optimizer", "scheduler", "initialization")
+_SHORT_NAMES = ("problem", "model", "optimizer", "scheduler", "escape", "initialization")
 _PER_SEED = (
     *("final_loss", "test_loss", "test_accuracy", "escape_step"),
-    *("perturbations", "diverged_step", "terminated_step"),
+    *("perturbations", "diverged_step", "terminated_step", "trials", "trials_kept"),
 )
 
 
@@ -104,7 +104,7 @@ class Results:
                 if key != "seed"
             }
             names = {g: settings.get(f"{g}.name", run.summary.get(g)) for g in _SHORT_NAMES}
-            names["scheduler"] = names["scheduler"] or "none"
+            names |= {group: names[group] or "none" for group in ("scheduler", "escape")}
             rows.append({"run": run.name, **{g: n for g, n in names.items() if n}, **settings})
         return pd.DataFrame(rows)
 

@@ -14,8 +14,8 @@ from pgdot.config.source import CONF_DIR
 from pgdot.config.spelling import EMPTY_CHOICES
 from pgdot.errors import InputError
 
-_NAMED = ("problem", "model", "loss", "optimizer", "scheduler", "initialization")
-_TAGGED = ("problem", "optimizer", "initialization", "logger")
+_NAMED = ("problem", "model", "loss", "optimizer", "scheduler", "escape", "initialization")
+_TAGGED = ("problem", "optimizer", "escape", "initialization", "logger")
 
 
 def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settings:
@@ -35,8 +35,9 @@ def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settin
         raise InputError(
             f"{key} is not set: add {key}=…" if missing else f"{key}: {cause}"
         ) from None
-    for group, empty in EMPTY_CHOICES.items():
-        _settle_optional(values, group, choices.get(group, empty) in (empty, None))
+    for group in ("loss", "scheduler"):
+        _settle_optional(values, group, choices.get(group) in (EMPTY_CHOICES[group], None))
+    _settle_escape(values)
     for group in _NAMED:
         if isinstance(values.get(group), dict):
             values[group] = {"name": choices.get(group) or group, **values[group]}
@@ -63,6 +64,14 @@ def _settle_optional(values: dict[str, Any], group: str, is_default: bool) -> No
         )
     else:
         del values[group]
+
+
+def _settle_escape(values: dict[str, Any]) -> None:
+    """``escape=none`` is left out too."""
+    if isinstance(node := values.get("escape"), dict) and node.get("kind") == "none":
+        if options := node.keys() - {"kind"}:
+            raise InputError(f"escape.{min(options)} belongs to no escape: add escape=…")
+        del values["escape"]
 
 
 def _describe(error: Mapping[str, Any]) -> str:
@@ -103,6 +112,10 @@ def _settle(settings: schema.Settings) -> schema.Settings:
                 f"{key} is for image problems, tables and data sets, and {problem.name} is none of "
                 "them: leave it out"
             )
+    if isinstance(settings.escape, schema.ReDo) and not is_network:
+        raise InputError(
+            f"escape=redo recycles a network's units, and {problem.name} has none: choose another"
+        )
     if is_network and start.kind == "paper":
         settings._has_default_start = True
         settings.start_as_usual()

@@ -186,6 +186,34 @@ class Dataset(Images, Target):
     kind: Literal["dataset"]
 
 
+class Plateau(_Named):
+    kind: Literal["plateau"]
+    patience: Annotated[Count, Field(ge=50)]
+    push_steps: Annotated[Count, Field(ge=50)]
+    moves: Annotated[
+        list[Literal["inward", "upward", "redraw", "random", "jitter"]], Field(min_length=1)
+    ]
+
+
+class GradientNoise(_Named):
+    kind: Literal["gradient_noise"]
+    eta: NonNegative
+    gamma: NonNegative
+
+
+class ShrinkPerturb(_Named):
+    kind: Literal["shrink_perturb"]
+    every: Count
+    shrink: Annotated[NonNegative, Field(le=1)]
+    perturb: NonNegative
+
+
+class ReDo(_Named):
+    kind: Literal["redo"]
+    every: Count
+    tau: Annotated[NonNegative, Field(lt=1)]
+
+
 class OwnStart(_Named):
     kind: Literal["paper", "pytorch"]
 
@@ -234,6 +262,10 @@ class Settings(_Closed):
         Discriminator(_whose_optimizer),
     ]
     scheduler: Scheduler | None = None
+    escape: (
+        Annotated[Plateau | GradientNoise | ShrinkPerturb | ReDo, Field(discriminator="kind")]
+        | None
+    ) = None
     initialization: Annotated[OwnStart | NormalStart, Field(discriminator="kind")]
     logger: Annotated[NoLogger | WandB, Field(discriminator="kind")]
     seed: Index

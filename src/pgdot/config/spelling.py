@@ -10,10 +10,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from pgdot.errors import InputError
 
 GROUPS = (
-    *("optimizer", "scheduler", "problem", "model", "loss", "initialization"),
+    *("optimizer", "scheduler", "escape", "problem", "model", "loss", "initialization"),
     *("logger", "launcher", "experiment"),
 )
-EMPTY_CHOICES = {"loss": "auto", "scheduler": "none"}  # the ones without a _target_
+EMPTY_CHOICES = {"loss": "auto", "scheduler": "none", "escape": "none"}
 _PATH_KEYS = ("output_dir", "data_dir", "problem.root")
 _COLUMN_KEYS = ("problem.target", "problem.categorical", "problem.drop")
 _OVERRIDE = re.compile(r"(\+{0,2})([^=]+)=(.*)", re.DOTALL)

@@ -34,6 +34,7 @@ class OptimizerRecipe:
     stackable: bool
     base: "OptimizerRecipe | None" = None
     region: str | None = None  #: where the problem's constants hold, if a theory form uses them
+    apart: bool = False  #: whether each seed needs its own optimizer, even if they could be stacked
 
     def make(self, params: list[Tensor], seed: Seed) -> optim.Optimizer:
         first = self.base.make(params, seed) if self.base else params
@@ -46,12 +47,15 @@ class OptimizerRecipe:
                 f"optimizer._target_ gave a {type(optimizer).__name__}: "
                 "it must take parameters and give a torch.optim.Optimizer"
             )
+        if self.target in _ELEMENTWISE and params[0].is_cpu:
+            # A CUDA build of torch looks for a GPU at every step, which takes as long as the step.
+            vars(optimizer)["_accelerator_graph_capture_health_check"] = lambda: None
         return optimizer
 
     def for_run(self, x: Tensor, problem: Problem, seeds: Sequence[int]) -> optim.Optimizer:
-        if self.stackable:
+        if self.stackable and not self.apart:
             return self.make([x], list(seeds))
-        return SeedBySeed(x, problem, seeds, self.make)
+        return SeedBySeed(x, problem, seeds, self.make, flat=self.stackable and self.is_built_in)
 
     def history_length(self, steps: int) -> int:
         """How many copies of the iterate the optimizer's record of the past will hold."""

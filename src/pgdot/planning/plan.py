@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pgdot.config.schema import Settings
+from pgdot.config.schema import Plateau, Settings
 from pgdot.errors import InputError
 from pgdot.planning import resources
 from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
@@ -60,6 +60,7 @@ def make_plan(
     history = recipe.history_length(total_steps)
     needed = resources.check_memory(settings, problem, history, allocation, device)
     optimizer = recipe.try_out(problem, device)
+    recipe.apart = isinstance(settings.escape, Plateau)  # an undone trial winds one seed back
     theory = scheduler = None
     if recipe.is_theory and optimizer:
         constants = {**recipe.options, **optimizer.defaults, "region": recipe.region}
@@ -71,7 +72,7 @@ def make_plan(
                 "scheduler: use the practical form"
             )
         scheduler = scheduler_recipe(settings.scheduler, problem.steps_per_epoch, total_steps)
-        recipe.stackable &= not scheduler.reads_loss  # each seed then has its own step size
+        recipe.apart |= scheduler.reads_loss  # each seed then has its own step size
         if optimizer:
             scheduler.try_out(optimizer)
     return Plan(

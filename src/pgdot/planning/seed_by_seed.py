@@ -13,7 +13,10 @@ from pgdot.problems.base import Evaluator, Problem
 
 
 class SeedBySeed(Optimizer):
-    """Each seed's optimizer sees ordinary parameters, in the shapes that the problem has."""
+    """Each seed's optimizer sees ordinary parameters, in the shapes that the problem has.
+
+    With ``flat`` it sees one vector, which is faster and all the same to an elementwise optimizer.
+    """
 
     def __init__(
         self,
@@ -21,12 +24,14 @@ class SeedBySeed(Optimizer):
         problem: Problem,
         seeds: Sequence[int],
         make: Callable[[list[Tensor], int], Optimizer],
+        *,
+        flat: bool = False,
     ) -> None:
         super().__init__([x], {})
         assert x.grad is not None
-        self._seeds = seeds
-        self._points = [problem.split(row) for row in x.detach()]
-        self._grads = [problem.split(row) for row in x.grad]
+        self._seeds, self._problem, self._flat = seeds, problem, flat
+        self._points = [[row] if flat else problem.split(row) for row in x.detach()]
+        self._grads = [[row] if flat else problem.split(row) for row in x.grad]
         # Copies, since an optimizer may rebind a parameter's data.
         self._params: list[list[Tensor]] = [
             [torch.nn.Parameter(part.clone()) for part in point] for point in self._points
@@ -39,13 +44,18 @@ class SeedBySeed(Optimizer):
     @torch.no_grad()
     def step(self, closure: Evaluator) -> Tensor:  # type: ignore[override]
         losses = closure()
-        for row, optimizer in enumerate(self.optimizers):
-            if not losses[row].isfinite():
+        for row, is_finite in enumerate(losses.isfinite().tolist()):
+            if not is_finite:
                 continue  # a diverged seed could make the optimizer raise, and stop the others
+            optimizer = self.optimizers[row]
             self._hand_over_gradient(row)
-            seeding.seed_torch(self._seeds[row], "optimizer", closure.step)
-            optimizer.step(partial(self._evaluate, closure, row, [losses[row]]))
-            self._take_point(row)
+            if not self._flat:
+                seeding.seed_torch(self._seeds[row], "optimizer", closure.step)
+            if self._flat and type(optimizer).__module__.startswith("torch."):
+                optimizer.step()
+            else:
+                optimizer.step(partial(self._evaluate, closure, row, [losses[row]]))
+            self.take_point(row)
         return losses
 
     @torch.no_grad()
@@ -54,14 +64,31 @@ class SeedBySeed(Optimizer):
             loss = known.pop()
         else:
             known.clear()
-            self._take_point(row)
+            self.take_point(row)
             loss = evaluator.reevaluate([row])[row]
         self._hand_over_gradient(row)
         return loss
 
-    def _take_point(self, row: int) -> None:
+    def layers(self, row: int) -> list[Tensor]:
+        """A seed's parameters in the problem's shapes, with their gradients."""
+        if not self._flat:
+            return self._params[row]
+        layers = self._problem.split(self._params[row][0].detach())
+        for layer, grad in zip(layers, self._problem.split(self._grads[row][0]), strict=True):
+            layer.grad = grad
+        return layers
+
+    @torch.no_grad()
+    def take_point(self, row: int) -> None:
+        """Bring the run's iterate to where the seed's parameters are."""
         for part, param in zip(self._points[row], self._params[row], strict=True):
             part.copy_(param)
+
+    @torch.no_grad()
+    def give_point(self, row: int) -> None:
+        """The other way round."""
+        for part, param in zip(self._points[row], self._params[row], strict=True):
+            param.copy_(part)
 
     def _hand_over_gradient(self, row: int) -> None:
         for param, grad in zip(self._params[row], self._grads[row], strict=True):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-Purpose = Literal["instance", "start", "order", "forward", "optimizer"]
+Purpose = Literal["instance", "start", "order", "forward", "optimizer", "escape"]
 
 
 def _key(seed: int, purpose: Purpose, moment: int) -> int:

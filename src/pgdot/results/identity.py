@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-GROUPS = ("problem", "model", "loss", "optimizer", "scheduler", "initialization")
+GROUPS = ("problem", "model", "loss", "optimizer", "scheduler", "escape", "initialization")
 LENGTHS = ("epochs", "steps")
 _RESULT_KEYS = (
     *GROUPS,

@@ -8,6 +8,7 @@ from pgdot import atomic
 from pgdot.results.folder import damaged
 
 _COPY_BYTES = 2**20
+_COUNTS = ("perturbations", "trials", "trials_kept", "resets")
 
 
 class Point(NamedTuple):
@@ -62,7 +63,7 @@ def read_points(path: Path, size: int, n_seeds: int) -> Iterator[Point]:
                 *(row.split(",") for row in rows[first : first + n_seeds]), strict=True
             )
             columns = {
-                name: list(map(int if name == "perturbations" else float, column))
+                name: list(map(int if name in _COUNTS else float, column))
                 for name, column in zip(heading.split(",")[2:], cells, strict=True)
             }
             yield Point(int(steps[0]), columns)

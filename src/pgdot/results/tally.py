@@ -62,6 +62,7 @@ class Tally:
             "perturbations": self.latest.get("perturbations", [0] * n_seeds),
             "diverged_step": self.diverged_step,
             "terminated_step": self.terminated_step,
+            **{key: self.latest[key] for key in ("trials", "trials_kept") if key in self.latest},
             **{
                 key: self.final(key) for key in ("test_loss", "test_accuracy") if key in self.latest
             },

@@ -34,6 +34,9 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
                 "Not continuing from %s: %s", name, str(error).partition(" and was left")[0]
             )
             continue
+        if saved["run"].get("escape", {}).get("was_cut"):
+            log.info("Not continuing from the shorter %s: its end cut a plateau trial short.", name)
+            continue
         log.info(
             "Continuing from the shorter run %s, at step %d.", name, saved["run"]["steps_done"]
         )

@@ -19,10 +19,20 @@ from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point
 from pgdot.results.tally import Tally
+from pgdot.training.escapes import plateau, rivals
+from pgdot.training.escapes.base import Escape
 from pgdot.training.schedule import Schedule
 
 BLOCK_STEPS = 500
 _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the end of a block
+
+_ESCAPES: dict[str | None, type[Escape]] = {
+    None: Escape,
+    "plateau": plateau.Plateau,
+    "gradient_noise": rivals.GradientNoise,
+    "shrink_perturb": rivals.ShrinkPerturb,
+    "redo": rivals.ReDo,
+}
 
 _Measured = tuple[
     int, dict[str, Tensor], dict[str, Any]
@@ -34,6 +44,7 @@ class BlockModule(LightningModule):
 
     optimizer: Optimizer
     evaluator: Evaluator
+    escape: Escape
 
     def __init__(
         self,
@@ -45,11 +56,12 @@ class BlockModule(LightningModule):
         log_every: int,
         block_steps: int = BLOCK_STEPS,
         scheduler: SchedulerRecipe | None = None,
+        escape: Any = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.problem, self.recipe, self.seeds = problem, recipe, seeds
-        self._scheduler = scheduler
+        self._scheduler, self._escape = scheduler, escape
         self.schedule: Schedule | None = None
         self.x = torch.nn.Parameter(start)
         self.total_steps, self.block_steps = total_steps, block_steps
@@ -85,6 +97,10 @@ class BlockModule(LightningModule):
             self.schedule = Schedule(self._scheduler, self._optimizers)
             if self._saved is not None:
                 self.schedule.load_state_dict(self._saved["schedulers"])
+        kind = _ESCAPES[self._escape and self._escape.kind]
+        self.escape = kind(self._escape, self.problem, self.evaluator, self.optimizer)
+        if self._saved is not None and "escape" in self._saved:
+            self.escape.load_state_dict(self._saved["escape"])
         return self.optimizer
 
     def on_train_start(self) -> None:
@@ -93,26 +109,30 @@ class BlockModule(LightningModule):
     def training_step(self, block: int) -> None:
         self.new_points = []
         if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
-            own_code = (
-                self.problem.closed_form and self.recipe.is_built_in and self.recipe.stackable
-            )
+            is_stacked = not isinstance(self.optimizer, SeedBySeed)
+            own_code = self.problem.closed_form and self.recipe.is_built_in and is_stacked
             take_step: Any = self.optimizer.step
             if own_code:  # needs neither autograd nor the hooks and profiler marks around step
                 take_step = partial(inspect.unwrap(type(self.optimizer).step), self.optimizer)
             with torch.inference_mode() if own_code else torch.no_grad():
                 self._collect(self._take_steps(take_step))
+                if self.done:  # also where every seed has stopped before the last step
+                    self.escape.finish()
 
     def _take_steps(self, take_step: Callable[[Evaluator], Tensor]) -> list[_Measured]:
         step, total, interval = self.steps_done, self.total_steps, self.log_interval
-        evaluator, schedule = self.evaluator, self.schedule
+        evaluator, schedule, escape = self.evaluator, self.schedule, self.escape
         measured = [self._measure(0)] if step == 0 and not self.problem.steps_per_epoch else []
         end, deadline = min(step + self.block_steps, total), time.monotonic() + _BLOCK_SECONDS
         while step < end:
             evaluator.select(step)
-            evaluator.took_step(losses := take_step(evaluator))
+            escape.before_step(step)
+            evaluator.took_step(losses := escape.after_step(take_step(escape.closure)))
             step += 1
             if schedule:
                 schedule.took_step(step, losses, evaluator)
+            if step == total:
+                escape.finish()
             if step % interval == 0 or step == total:
                 measured.append(self._measure(step))
             if time.monotonic() > deadline:
@@ -122,12 +142,13 @@ class BlockModule(LightningModule):
 
     def _measure(self, step: int) -> _Measured:
         """The logged values at this step. They stay on the device until the block ends."""
-        values = self.evaluator.measure()
-        counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
+        with self.escape.decided():
+            values = self.evaluator.measure()
+            counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
         known: dict[str, Any] = {"perturbations": counts or [0] * len(self.seeds)}
         if self.schedule:
             known["lr"] = self.schedule.rates(len(self.seeds))
-        return step, values, known
+        return step, values, known | self.escape.counts()
 
     def _collect(self, measured: list[_Measured]) -> None:
         if not measured:
@@ -154,6 +175,7 @@ class BlockModule(LightningModule):
             "evaluator": self.evaluator.state_dict(),
             "layout": self.problem.layout,
             **({"schedulers": self.schedule.state_dict()} if self.schedule else {}),
+            **({"escape": self.escape.state_dict()} if self._escape else {}),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -55,7 +55,7 @@ class Recorder(Callback):
 
     def _write_summary(self, status: str) -> None:
         summary = self._plan.summary(status, self._module.tally, self._seconds)
-        self._folder.write_summary({**summary, **self._extra})
+        self._folder.write_summary({**summary, **self._module.escape.summary(), **self._extra})
 
     def state_dict(self) -> dict[str, Any]:
         return {"metrics_bytes": self._metrics.size, "train_seconds": self._seconds}

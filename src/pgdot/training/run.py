@@ -118,6 +118,7 @@ def _fit(
         settings.log_every,
         settings.block_steps or BLOCK_STEPS,
         plan.scheduler,
+        settings.escape,
     )
     callbacks: list[Callback] = []
     wandb_log = None

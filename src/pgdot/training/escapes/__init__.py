@@ -1,0 +1,1 @@
+"""What ``escape=`` adds to a run, for each of its seeds."""

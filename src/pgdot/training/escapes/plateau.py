@@ -1,0 +1,104 @@
+"""``escape=plateau``: one ``PerturbOnPlateau`` beside each seed's optimizer."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from pgdot.escape.plateau import PerturbOnPlateau
+from pgdot.escape.verdict import Trial
+from pgdot.planning.seed_by_seed import SeedBySeed
+from pgdot.training.escapes.base import Escape
+
+log = logging.getLogger(__name__)
+
+
+class _OfOneSeed(PerturbOnPlateau):
+    """The optimizer may hold the seed's coordinates as one vector; the pushes need the layers."""
+
+    layers: list[Tensor]
+    log_level: int
+
+    @property
+    def level(self) -> float | None:
+        """The loss from which the open trial started."""
+        return self._open and self._open.evidence.plateau.level
+
+    def _parameters(self) -> list[Tensor]:
+        return self.layers
+
+    def _remind(self, trial: object) -> None:
+        return None
+
+    def _report(self, trial: Trial) -> None:
+        log.log(self.log_level, "Plateau trial %d, %s.", len(self.trials), trial)
+
+
+class Plateau(Escape):
+    """The log follows the decided weights: an open trial shows as the loss that it started from."""
+
+    optimizer: SeedBySeed
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        options, replicas = self.spec.model_dump(exclude={"name", "kind"}), self.evaluator.state
+        self._seeds: list[_OfOneSeed] = []
+        for row, seed in enumerate(self.evaluator.seeds):
+            model = replicas.modules[row] if replicas else None
+            own = _OfOneSeed(self.optimizer.optimizers[row], model, seed, **options)
+            own.layers = self.optimizer.layers(row)
+            own.log_level = logging.INFO if len(self.evaluator.seeds) == 1 else logging.DEBUG
+            self._seeds.append(own)
+        self._was_cut = False
+
+    def after_step(self, losses: Tensor) -> Tensor:
+        shown = losses.tolist()
+        for row, own in enumerate(self._seeds):
+            level = own.level
+            own.step(shown[row])
+            if level is not None or own.in_trial:
+                self.optimizer.take_point(row)
+            if level is not None:
+                shown[row] = level
+        return losses.new_tensor(shown)
+
+    @contextmanager
+    def decided(self) -> Iterator[None]:
+        rows = [row for row, own in enumerate(self._seeds) if own.in_trial]
+        with ExitStack() as stack:
+            for row in rows:
+                stack.callback(self.optimizer.take_point, row)
+                stack.enter_context(self._seeds[row].decided())
+                self.optimizer.take_point(row)
+            yield
+
+    def finish(self) -> None:
+        for row, own in enumerate(self._seeds):
+            if own.in_trial:
+                self._was_cut = True
+                own.settle()
+                self.optimizer.take_point(row)
+
+    def counts(self) -> dict[str, list[int]]:
+        return {
+            "trials": [len(own.trials) for own in self._seeds],
+            "trials_kept": [sum(trial.kept for trial in own.trials) for own in self._seeds],
+        }
+
+    def summary(self) -> dict[str, Any]:
+        def as_json(trial: Trial) -> dict[str, Any]:
+            is_finite = math.isfinite(trial.loss_after)
+            return trial._asdict() | {"loss_after": trial.loss_after if is_finite else None}
+
+        return {"plateau_trials": [list(map(as_json, own.trials)) for own in self._seeds]}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seeds": [own.state_dict() for own in self._seeds], "was_cut": self._was_cut}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._was_cut = state["was_cut"]
+        for own, saved in zip(self._seeds, state["seeds"], strict=True):
+            own.load_state_dict(saved)

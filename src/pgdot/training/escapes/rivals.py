@@ -1,0 +1,126 @@
+"""Published ways to keep training moving. What they draw follows from the seed and the step."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pgdot.escape.snapshot import family
+from pgdot.planning.seed_by_seed import SeedBySeed
+from pgdot.problems import seeding, units
+from pgdot.problems.base import Evaluator
+from pgdot.training.escapes.base import Escape
+
+_MOMENTS = ("exp_avg", "max_exp_avg", "square_avg", "momentum_buffer", "velocity")
+
+
+def _normal(evaluator: Evaluator, row: int) -> Tensor:
+    random = seeding.generator(evaluator.seeds[row], "escape", evaluator.step)
+    return torch.from_numpy(random.standard_normal(evaluator.x.shape[1], "f4")).to(evaluator.x)
+
+
+class _NoisyClosure:
+    def __init__(self, evaluator: Evaluator, eta: float, gamma: float) -> None:
+        self._evaluator, self._eta, self._gamma = evaluator, eta, gamma
+
+    @property
+    def step(self) -> int:
+        return self._evaluator.step
+
+    def __call__(self) -> Tensor:
+        return self.reevaluate(list(range(len(self._evaluator.seeds))))
+
+    def reevaluate(self, rows: list[int]) -> Tensor:
+        losses = self._evaluator.reevaluate(rows)
+        deviation = math.sqrt(self._eta / (1 + self.step) ** self._gamma)
+        for row in rows:
+            self._evaluator.grad[row].add_(_normal(self._evaluator, row), alpha=deviation)
+        return losses
+
+
+class GradientNoise(Escape):
+    """Neelakantan et al.: g += N(0, η / (1 + t)^γ)."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self.closure = _NoisyClosure(self.evaluator, self.spec.eta, self.spec.gamma)
+
+
+class _Periodic(Escape):
+    """Changes each seed's weights before every so many steps, and counts what it has reset."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._resets = [0] * len(self.evaluator.seeds)
+
+    def before_step(self, step: int) -> None:
+        if step and step % self.spec.every == 0:
+            for row in range(len(self._resets)):
+                self._resets[row] += self._reset(row)
+                if isinstance(self.optimizer, SeedBySeed):
+                    self.optimizer.give_point(row)
+
+    def _reset(self, row: int) -> int:
+        raise NotImplementedError
+
+    def _fresh(self, row: int) -> Tensor:
+        """A network's usual initialization, drawn anew. A plain function gets N(0, 1)."""
+        evaluator = self.evaluator
+        if not units.is_network(self.problem):
+            return _normal(evaluator, row)
+        random = seeding.generator(evaluator.seeds[row], "escape", evaluator.step)
+        return self.problem.start(int(random.integers(2**62))).to(evaluator.x)
+
+    def counts(self) -> dict[str, list[int]]:
+        return {"resets": list(self._resets)}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"resets": self._resets}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._resets = list(state["resets"])
+
+
+class ShrinkPerturb(_Periodic):
+    """Ash and Adams: θ ← shrink · θ + perturb · θ_fresh."""
+
+    def _reset(self, row: int) -> int:
+        fresh = self._fresh(row)
+        self.evaluator.x[row].mul_(self.spec.shrink).add_(fresh, alpha=self.spec.perturb)
+        return 1
+
+
+class ReDo(_Periodic):
+    """Sokar et al.: a dormant unit gets fresh incoming weights, and zero outgoing ones."""
+
+    def _reset(self, row: int) -> int:
+        x, count = self.evaluator.x[row], 0
+        incoming, outgoing = torch.zeros((2, len(x)), dtype=torch.bool, device=x.device)
+        into, out_of = self.problem.split(incoming), self.problem.split(outgoing)
+        for layer in units.hidden_layers(self.problem, self.evaluator, row):
+            dormant = layer.activity <= self.spec.tau * layer.activity.mean()
+            for index in layer.incoming:
+                into[index][dormant] = True
+            weights = out_of[layer.outgoing]
+            weights.view(len(weights), len(dormant), -1)[:, dormant] = True
+            count += int(dormant.sum())
+        if count:
+            x.copy_(self._fresh(row).where(incoming, x).masked_fill(outgoing, 0))
+            for moment, changed in self._moments(row, incoming | outgoing):
+                moment.masked_fill_(changed, 0)
+        return count
+
+    def _moments(self, row: int, changed: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The optimizer's averages for this seed, each with its part of ``changed``."""
+        is_apart = isinstance(self.optimizer, SeedBySeed)
+        optimizer = self.optimizer.optimizers[row] if is_apart else self.optimizer  # type: ignore[attr-defined]
+        params = [param for group in optimizer.param_groups for param in group["params"]]
+        masks = self.problem.split(changed) if len(params) > 1 else [changed]
+        for member in family(optimizer):
+            for param, mask in zip(params, masks, strict=True):
+                for name, value in member.state.get(param, {}).items():
+                    if name.startswith(_MOMENTS) and getattr(value, "shape", None) == param.shape:
+                        own = value if is_apart else value[row]
+                        yield own, mask.view(own.shape)
