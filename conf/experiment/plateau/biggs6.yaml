@@ -2,15 +2,10 @@
 # CUTEst's BIGGS6, on which L-BFGS stops at a strict saddle.
 defaults:
   - override /problem: objective
-  - override /optimizer: gd
+  - override /optimizer: plateau/lbfgs
 
 problem:
   name: biggs6
   _target_: pgdot.problems.benchmarks.objectives.biggs6
   start: [1, 2, 1, 1, 1, 1]
   hyper: {lr: 1.0, steps: 2000, log_every: 50}
-optimizer:
-  name: lbfgs
-  _target_: torch.optim.LBFGS
-  max_iter: 5
-  line_search_fn: strong_wolfe

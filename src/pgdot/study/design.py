@@ -9,7 +9,7 @@ from pathlib import Path
 from pgdot import atomic
 from pgdot.config.spelling import quote
 
-PARTS = ("example1", "example2", "example3", "example4", "ablations", "walk")
+PARTS = ("example1", "example2", "example3", "example4", "ablations", "walk", "plateau")
 WIDTHS = (16, 32, 64)
 MAIN_WIDTH = 32
 MARKER = "study.json"

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from pgdot.config.composer import Composer
@@ -10,6 +10,7 @@ from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
 from pgdot.study.design import PARTS, Design
+from pgdot.study.plateau import schedule as plateau
 from pgdot.sweep.launch import launch
 
 log = logging.getLogger(__name__)
@@ -28,14 +29,20 @@ def run_parts(
     """Train and measure. Gives the number of sweeps that are incomplete."""
     missed = 0
     for part in filter(parts.__contains__, PARTS):
-        folder = f"output_dir={quote(str(root / part))}"
-        for sweep in design.sweeps(part):
-            log.info("%s: %s", part, " ".join(sweep[1:]))
-            missed += not _completes(composer, [*sweep, *overrides, folder], show_incomplete)
+        for folder, sweep in _sweeps(part, design, root):
+            log.info("%s: %s", folder.relative_to(root).as_posix(), " ".join(sweep[1:]))
+            output = f"output_dir={quote(str(folder))}"
+            missed += not _completes(composer, [*sweep, *overrides, output], show_incomplete)
         from pgdot.study.measurements import measure
 
         measure(part, design, root)
     return missed
+
+
+def _sweeps(part: str, design: Design, root: Path) -> Iterator[tuple[Path, list[str]]]:
+    if part == "plateau":
+        return plateau.sweeps(root / part, design.quick)
+    return ((root / part, sweep) for sweep in design.sweeps(part))
 
 
 def _completes(composer: Composer, overrides: list[str], show_incomplete: Show) -> bool:

@@ -1,0 +1,1 @@
+"""The study beyond the paper: ``PerturbOnPlateau`` and its rivals, stuck and healthy."""

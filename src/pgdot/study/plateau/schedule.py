@@ -1,0 +1,64 @@
+"""The study's sweeps: first the rivals' tuning, then every method with its one setting."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from pgdot.study.plateau import scores
+from pgdot.study.plateau.design import (
+    BASE,
+    CASES,
+    METHODS,
+    QUICK_CASES,
+    RIVALS,
+    SEEDS,
+    TUNING_SEEDS,
+    Case,
+    Method,
+)
+
+_Sweeps = Iterator[tuple[Path, list[str]]]
+# Perturbed builds its base anew, so it is told what the preset's optimizer was.
+_BASE_OPTIONS = {"LBFGS": ("max_iter=5", "line_search_fn=strong_wolfe")}
+
+
+def sweeps(folder: Path, quick: bool) -> _Sweeps:
+    """Each sweep's folder and overrides. Run one before taking the next: later ones read them."""
+    if not quick:
+        for method in (BASE, *RIVALS):
+            yield from tuning(folder, method)
+    cases = [case for case in CASES if not quick or case.name in QUICK_CASES]
+    for method in METHODS:
+        yield from final(folder, method, cases, "num_seeds=3" if quick else SEEDS)
+
+
+def tuning(folder: Path, method: Method) -> _Sweeps:
+    """The healthy problems only break ties, so only the leading settings are run on them."""
+
+    def on(kind: str, indices: Iterable[int]) -> _Sweeps:
+        cases = [case for case in CASES if not case.held_out and case.kind == kind]
+        for index in indices:
+            for sweep in _overrides(method, index, cases, TUNING_SEEDS):
+                yield scores.tuning_folder(folder, method, index), sweep
+
+    yield from on("stuck", range(len(method.settings)))
+    leaders = scores.leading_settings(folder, method)
+    if len(leaders) > 1 or method == BASE:
+        yield from on("healthy", leaders)
+
+
+def final(folder: Path, method: Method, cases: list[Case], seeds: str) -> _Sweeps:
+    for sweep in _overrides(method, scores.best_setting(folder, method), cases, seeds):
+        yield folder / method.name, sweep
+
+
+def _overrides(method: Method, index: int, cases: list[Case], seeds: str) -> Iterator[list[str]]:
+    presets: dict[tuple[str, ...], list[str]] = {}
+    for case in filter(method.applies_to, cases):
+        base: tuple[str, ...] = ()
+        if method.name == "perturbed":
+            options = f"_target_=torch.optim.{case.base}", *_BASE_OPTIONS.get(case.base, ())
+            base = tuple(f"++optimizer.base_optimizer.{option}" for option in options)
+        presets.setdefault(base, []).append(f"plateau/{case.name}")
+    for base, names in presets.items():
+        setting = method.settings[index].split()
+        yield [f"experiment={','.join(names)}", *setting, *base, *seeds.split()]
