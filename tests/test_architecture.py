@@ -55,7 +55,10 @@ def test_every_import_is_a_declared_dependency():
 @pytest.mark.parametrize(
     ("statement", "absent"),
     [
-        ("from pgdot import *; Perturbed", {"pytorch_lightning", "hydra", "omegaconf", "wandb"}),
+        (
+            "from pgdot import *; PerturbOnPlateau",
+            {"pytorch_lightning", "hydra", "omegaconf", "wandb"},
+        ),
         ("import pgdot.cli.status, pgdot.cli.report, pgdot.study.report", {"torch"}),
     ],
 )

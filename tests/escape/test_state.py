@@ -167,6 +167,26 @@ def test_decided_shows_the_old_state_and_the_trial_goes_on():
     looked.escape.settle(), plain.escape.settle()
 
 
+def test_shared_and_expanded_buffers_under_inference_mode():
+    net, count = network(), torch.zeros(1)
+    for layer in (net[0], net[2]):
+        layer.register_buffer("count", count)
+    net.register_buffer("mask", torch.ones(1).expand(3))
+    escape = Loop(net, reported=flat, **QUICK).until(in_trial).escape
+    count += 1
+    with torch.inference_mode(), escape.decided():
+        assert count == 0
+    assert count == 1 and not net.mask.is_inference()
+    escape.settle()
+
+
+def test_a_deep_copy_takes_the_same_steps():
+    first = Loop(patience=50, push_steps=100).until(in_trial).run(8)
+    second = copy.deepcopy(first)
+    assert_identical(first.until(decided).state(), second.until(decided).state())
+    assert second.escape.trials[0].kept
+
+
 def test_layout_and_size_do_not_change_the_pushes(monkeypatch):
     def pushed(layout):
         x = torch.zeros(4, 3, 2, 2).to(memory_format=layout).requires_grad_()

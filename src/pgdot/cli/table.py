@@ -71,6 +71,9 @@ def _row(run: Run, label: str) -> dict[str, str]:
         "escape step": _escape(run)
         if started and summary.get("escape_level", 0) is not None
         else "",
+        "trials kept": f"{sum(summary['trials_kept'])}/{sum(summary['trials'])}"
+        if "trials" in summary
+        else "",
         "time": f"{summary['train_seconds']:.1f} s" if started else "",
     }
 

@@ -85,10 +85,11 @@ class Bundle:
             if span[1] - span[0] == sum(piece.size for piece in self.pieces):
                 return torch.arange(*span, device=self.device)
         parts = []
-        for param, _, first_own, size, offset in self.pieces:
-            own = torch.arange(first_own, first_own + size, device=self.device)
-            sharded = shards.positions(params[param])
-            parts.append(offset + (own if sharded is None else sharded[own]))
+        for param, rows, start, size, offset in self.pieces:
+            own = shards.positions(params[param], rows)
+            if own is None:
+                own = torch.arange(start, start + size, device=self.device)
+            parts.append(offset + own)
         return torch.cat(parts)
 
 

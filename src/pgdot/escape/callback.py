@@ -19,8 +19,9 @@ if importlib.util.find_spec("lightning") and importlib.util.find_spec("lightning
 class PerturbOnPlateauCallback(*_BASES):  # type: ignore[misc]
     """Takes the ``seed`` and the keywords of ``PerturbOnPlateau``, and holds one as ``escape``.
 
-    A trial's weights are in the module only while it trains on a batch. Validation, checkpoints
-    and the end of the fit get the weights from before an open trial, which then goes on.
+    A trial's weights are in the module only while it trains on a batch. Validation and
+    checkpoints get the weights from before an open trial, which then goes on. The fit's end
+    settles it.
     """
 
     def __init__(self, seed: int | None = None, **options: Any) -> None:
@@ -66,9 +67,8 @@ class PerturbOnPlateauCallback(*_BASES):  # type: ignore[misc]
         self.escape._set_aside(True)
 
     def on_train_end(self, *_: Any) -> None:
-        # A trial that is kept now would leave other weights than those validated and saved.
         if self.escape is not None:
-            self.escape._undo("the fit ended")
+            self.escape.settle()
 
     def on_exception(self, *_: Any) -> None:
         if self.escape is not None:

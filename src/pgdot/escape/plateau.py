@@ -121,10 +121,6 @@ class PerturbOnPlateau:
             self._is_paused = was_paused
             self._set_aside(was_aside)
 
-    def _undo(self, reason: str) -> None:
-        if self._open is not None:
-            self._conclude(self._open.close(False, reason))
-
     def _set_aside(self, aside: bool) -> None:
         if self._open is not None:
             self._open.set_aside(aside)
@@ -181,7 +177,7 @@ class PerturbOnPlateau:
         trial.set_aside(False)  # it may have been saved inside decided()
         (loss,), lr, _ = self._read([value])
         if list(map(id, self._parameters())) != list(map(id, trial.params)):
-            self._undo("the parameters changed")
+            self._conclude(trial.close(False, "the parameters changed"))
         elif self._history.is_rise(lr):
             self._conclude(trial.decide("the step size changed"))
         elif verdict := trial.step(loss, lr):
@@ -244,7 +240,7 @@ class PerturbOnPlateau:
             self._parameters(), self.optimizer, self.model, state["open"]
         )
         self._drop_open_trial()
-        self._open, self._reminder = trial, trial and self._remind(trial)
+        self._open, self._reminder = trial, self._remind(trial) if trial else None
         self._seed, self._steps, self._failures, self._next_trial = state["counters"]
         self._unread, self._trials = list(state["unread"]), [Trial(*t) for t in state["trials"]]
         stretches = [Stretch(*stretch) for stretch in state["history"]["stretches"]]

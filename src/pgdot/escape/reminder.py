@@ -17,8 +17,9 @@ class Reminder:
         self._trial = trial
         self.is_saved = False  #: whether a state dict has been taken since the last step
         self._finalizer = weakref.finalize(owner, self._at_the_end)
-        is_watched = model is not None and model.training
-        self._hook = model.register_forward_pre_hook(self) if model and is_watched else None
+        self._hook = None
+        if model is not None and model.training:
+            self._hook = model.register_forward_pre_hook(self)
 
     def __call__(self, model: nn.Module, inputs: Any) -> None:
         if not model.training and not torch.compiler.is_compiling() and not self._trial.is_aside:
@@ -29,7 +30,7 @@ class Reminder:
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Nothing, ()  # a copy of the model is in no trial
+        return _Nothing, ()  # a copy of the model, such as a moving average, is not watched
 
     def _at_the_end(self) -> None:
         self._trial.release()
@@ -50,3 +51,5 @@ class Reminder:
 class _Nothing:
     def __call__(self, *_: object) -> None:
         pass
+
+    cancel = __call__

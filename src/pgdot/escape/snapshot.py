@@ -5,6 +5,7 @@ dtypes, knows nothing of a wrapper's inner optimizer, and would wind the schedul
 """
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
@@ -51,23 +52,26 @@ def _distinct(items: Any) -> list[Any]:
 def _put(live: MutableMapping[Any, Any], key: Any, saved: Any) -> None:
     """In place where it fits, since a compiled step or a CUDA graph holds on to the tensor."""
     old = live.get(key)
-    if not (
+    if (
         isinstance(old, Tensor)
         and isinstance(saved, Tensor)
-        and (old.shape, old.dtype, old.layout) == (saved.shape, saved.dtype, saved.layout)
+        and (old.shape, old.dtype, old.layout) == (saved.shape, saved.dtype, torch.strided)
+        and 0 not in old.stride()
     ):
-        live[key] = saved
-    else:
         old.copy_(shards.split_like(saved, old))
+    else:
+        live[key] = saved
 
 
 class Snapshot:
     def __init__(self, params: list[Tensor], optimizer: Optimizer, model: nn.Module | None) -> None:
-        self._live, self._optimizer, self._model = params, optimizer, model
+        self._live, self._optimizer = params, optimizer
+        self._model = nn.Module() if model is None else model
         self.params: list[Tensor] = _clone(params)
-        self._tables = {name: _clone(self._entries(name, t)) for name, t in self._live_tables()}
+        tables = itertools.chain(self._optimizer_tables(), self._buffers().items())
+        self._tables = {name: self._copy(name, table) for name, table in tables}
 
-    def _live_tables(self) -> Iterator[tuple[str, MutableMapping[Any, Any]]]:
+    def _optimizer_tables(self) -> Iterator[tuple[str, MutableMapping[Any, Any]]]:
         """Each dict that holds state, under a name that is the same in another process."""
         members = family(self._optimizer)
         groups = _distinct(g for member in members for g in vars(member).get("param_groups", ()))
@@ -85,14 +89,17 @@ class Snapshot:
                         state[param] = entry
                 if param in state and not state[param]:
                     del state[param]
-        for name, module in self._model.named_modules() if self._model else ():
-            yield f"buffers {name}", module._buffers
+
+    def _buffers(self) -> dict[str, MutableMapping[Any, Any]]:
+        return {f"buffers {name}": part._buffers for name, part in self._model.named_modules()}
 
     @staticmethod
-    def _entries(name: str, table: MutableMapping[Any, Any]) -> dict[Any, Any]:
+    def _copy(name: str, table: MutableMapping[Any, Any]) -> dict[Any, Any]:
         skipped = _NOT_STATE if name.startswith("group") else ()
-        return {k: v for k, v in table.items() if not isinstance(k, Tensor) and k not in skipped}
+        kept = {k: v for k, v in table.items() if not isinstance(k, Tensor) and k not in skipped}
+        return _clone(kept)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def exchange(self) -> None:
         """Put the copy in place, and keep what was there instead."""
@@ -100,16 +107,22 @@ class Snapshot:
             current = param.detach().clone()
             param.copy_(saved)
             saved.copy_(current)
-        for name, table in self._live_tables():
-            if name in self._tables:
-                saved, self._tables[name] = self._tables[name], _clone(self._entries(name, table))
-                for key in self._tables[name].keys() - saved.keys():
-                    del table[key]
-                for key, value in saved.items():
-                    _put(table, key, value)
-        for module in self._model.modules() if self._model else ():
+        for name, table in self._optimizer_tables():
+            self._exchange_table(name, table, self._copy(name, table))
+        # Modules may share a buffer, so all are copied before any is overwritten.
+        for name, table, held in [(n, t, self._copy(n, t)) for n, t in self._buffers().items()]:
+            self._exchange_table(name, table, held)
+        for module in self._model.modules():
             if hasattr(type(module), "reshard"):  # FSDP2 may hold on to the gathered weights
                 module.reshard()  # type: ignore[operator]
+
+    def _exchange_table(self, name: str, table: MutableMapping[Any, Any], held: Any) -> None:
+        if name in self._tables:
+            saved, self._tables[name] = self._tables[name], held
+            for key in held.keys() - saved.keys():
+                del table[key]
+            for key, value in saved.items():
+                _put(table, key, value)
 
     def state_dict(self) -> dict[str, Any]:
         return {"params": self.params, "tables": self._tables}
@@ -126,11 +139,10 @@ class Snapshot:
         by_shape = {param.shape: param for param in self._live}
 
         def beside_its_parameter(tensor: Tensor) -> Tensor:
-            tensor = tensor.clone()
-            return (
-                tensor.to(by_shape.get(tensor.shape, self._live[0]).device)
-                if tensor.ndim
-                else tensor
-            )
+            if not tensor.ndim:  # a step counter stays on the host
+                return tensor.clone()
+            if tensor.shape in by_shape:
+                return shards.split_like(tensor.clone(), by_shape[tensor.shape])
+            return tensor.to(self._live[0].device, copy=True)
 
         self._tables = map_tensors(state["tables"], beside_its_parameter)

@@ -22,6 +22,7 @@ PUSH_EVERY = 5  #: steps
 class OpenTrial:
     """Making one copies the state. Only ``begin`` or ``load_state_dict`` makes it usable."""
 
+    @torch.no_grad()
     def __init__(
         self,
         params: list[Tensor],
@@ -44,12 +45,23 @@ class OpenTrial:
         self._snapshot = Snapshot(params, optimizer, model)
         self._pushes: Pushes | None = Pushes(params, self._snapshot.params, move, stream)
         self._saw_gradients = False
+        self._optimizer = optimizer
+        self._attach()
+
+    def _attach(self) -> None:
         # By the time of our step, the caller may have cleared the gradients.
         self._hooks = [
             member.register_step_post_hook(self._after_optimizer)
-            for member in family(optimizer)
+            for member in family(self._optimizer)
             if "_optimizer_step_post_hooks" in vars(member)
         ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hooks": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._attach()  # a copy of an optimizer has no hooks
 
     @torch.no_grad()
     def begin(self) -> None:
@@ -138,6 +150,7 @@ class OpenTrial:
             self._snapshot.exchange()
             self.is_aside = aside
 
+    @torch.no_grad()
     def state_dict(self) -> dict[str, Any]:
         plan = {"start": self.start, "push_steps": self.push_steps, "move": self.move}
         return {

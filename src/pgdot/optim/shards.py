@@ -69,8 +69,8 @@ def holding(part: Tensor, like: Tensor) -> Tensor:
     return tensor
 
 
-def positions(param: Any) -> Tensor | None:
-    """Where each of this rank's coordinates stands in the whole, flattened parameter."""
+def positions(param: Any, rows: slice = slice(None)) -> Tensor | None:
+    """Where the coordinates in these of this rank's rows stand in the flattened parameter."""
     if not is_sharded(param):
         return None
     everywhere = sys.modules[_API].Replicate()
@@ -79,5 +79,6 @@ def positions(param: Any) -> Tensor | None:
         shape = [size if other == dim else 1 for other in range(param.ndim)]
         placements = [p if getattr(p, "dim", None) == dim else everywhere for p in param.placements]
         indices = local(_distribute(torch.arange(size).view(shape), param.device_mesh, placements))
+        indices = indices if dim else indices[rows]
         found = found + indices.to(found.device) * math.prod(param.shape[dim + 1 :])
     return found.flatten()

@@ -25,7 +25,7 @@ class _OfOneSeed(PerturbOnPlateau):
     @property
     def level(self) -> float | None:
         """The loss from which the open trial started."""
-        return self._open and self._open.evidence.plateau.level
+        return self._open.evidence.plateau.level if self._open else None
 
     def _parameters(self) -> list[Tensor]:
         return self.layers

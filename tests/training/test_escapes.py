@@ -1,0 +1,162 @@
+"""The ``escape=`` group."""
+
+import pytest
+import torch
+from support.command import EXAMPLES, PLUGINS, interrupt, metrics
+from support.stuck import assert_identical
+
+import pgdot
+from pgdot.problems.relu_network import ReLUNetwork
+from pgdot.training import checkpoint
+
+PLATEAU = "escape=plateau escape.patience=50 escape.push_steps=50"
+SADDLE = "experiment=plateau/factorisation log_every=10"
+DIGITS = (
+    "experiment=plateau/overfit problem.n_train=64 problem.n_test=16 problem.batch_size=32 "
+    "problem.n_hidden=4 log_every=1"
+)
+
+
+def iterates(run):
+    return checkpoint.load(run.folder.checkpoint)["state_dict"]["x"]
+
+
+def only(cli, line, folder):
+    cli.train(f"{line} output_dir={folder}", PLUGINS)
+    return cli.run(folder)
+
+
+def test_plateau_frees_each_seed_as_it_would_alone_and_logs_it(cli):
+    out = cli.train(f"{SADDLE} {PLATEAU} steps=220 num_seeds=2").out
+    run = cli.run()
+    assert "trials kept" in out and "2/2" in out and max(run.summary["final_loss"]) < 0.5
+    assert [trial["kept"] for (trial,) in run.summary["plateau_trials"]] == [True, True]
+    frame = metrics(run).query("seed == 1").set_index("step")
+    assert frame.loss[70] == frame.loss[0] and list(frame.trials_kept[[70, 220]]) == [0, 1]
+    alone = only(cli, f"{SADDLE} {PLATEAU} steps=220 seed=1", "alone")
+    torch.testing.assert_close(iterates(alone)[0], iterates(run)[1])
+    summary = pgdot.load("runs").summary
+    assert list(summary.escape) == ["plateau"] * 2 and list(summary.trials) == [1, 1]
+
+
+def test_without_a_trial_the_run_is_the_one_without_an_escape(cli):
+    lines = (f"{DIGITS} epochs=20 num_seeds=2 escape={name}" for name in ("none", "plateau"))
+    plain, watched = (only(cli, line, f"runs{i}") for i, line in enumerate(lines))
+    assert "escape" not in plain.config and "plateau" in watched.name
+    torch.testing.assert_close(iterates(plain), iterates(watched))
+
+
+def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
+    (tmp_path / "precipice.py").write_text(
+        "def loss(x):\n    return (0 * x + (0.005 - x.abs()).sqrt() * 0).sum() + 1\n"
+    )
+    problem = "problem=objective problem._target_=precipice.loss problem.start=[0] log_every=1"
+    cli.train(f"{problem} optimizer=adam {PLATEAU} steps=130")
+    run = cli.run()
+    assert run.summary["plateau_trials"][0][0]["reason"] == "the loss was not finite"
+    assert run.status == "finished" and set(metrics(run).loss) == {1} and iterates(run) == 0
+
+
+@pytest.mark.parametrize("optimizer", ["pagdot", "adam_ot", "pgd_theory", "plateau/lbfgs"])
+def test_plateau_combines_with_any_optimizer(cli, optimizer):
+    quiet = "optimizer.radius=0" * (optimizer in ("pagdot", "adam_ot"))
+    start = "initialization=zero_mean initialization.variance=0"
+    theory = "optimizer.ell=9 optimizer.rho=9 optimizer.delta_f=1" * ("theory" in optimizer)
+    cli.train(f"problem=cubic {start} optimizer={optimizer} {quiet} {theory} {PLATEAU} steps=70")
+    trials = 0 if theory else 1  # its own perturbation leaves the saddle first
+    assert cli.run().status == "finished" and cli.run().summary["trials"] == [trials]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"{DIGITS} {PLATEAU} model=stateful optimizer.lr=1e-7 epochs=110",
+        f"{SADDLE} {PLATEAU} optimizer=plateau/lbfgs steps=200",
+        f"{DIGITS} escape=gradient_noise optimizer=pgdot epochs=60",
+        f"{DIGITS} escape=shrink_perturb escape.every=30 epochs=60",
+        f"{DIGITS} escape=redo escape.every=30 escape.tau=0.9 model=stateful epochs=60",
+    ],
+    ids=["plateau", "plateau with L-BFGS", "gradient_noise", "shrink_perturb", "redo"],
+)
+def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
+    line += " num_seeds=2 block_steps=43"
+    straight = only(cli, line, "straight")
+    assert interrupt(cli, monkeypatch, line).summary["steps"] in (80, 86)
+    resumed = only(cli, line, "runs")
+    assert resumed.folder.metrics.read_text() == straight.folder.metrics.read_text()
+    assert_identical(iterates(resumed), iterates(straight))
+    for trials in straight.summary.get("plateau_trials", ()):
+        assert trials[0]["start"] < 86 < trials[0]["end"]
+
+
+@pytest.mark.parametrize(("steps", "continues"), [(70, False), (210, True)])
+def test_a_longer_run_goes_on_unless_a_trial_was_cut_short(cli, steps, continues):
+    cli.train(f"{SADDLE} {PLATEAU} steps={steps}")
+    said = cli.train(f"{SADDLE} {PLATEAU} steps=230").err
+    assert ("Continuing from" if continues else "cut a plateau trial short") in said
+    longer = max(cli.runs(), key=lambda run: run.summary["steps"])
+    straight = only(cli, f"{SADDLE} {PLATEAU} steps=230", "straight")
+    assert longer.folder.metrics.read_text() == straight.folder.metrics.read_text()
+
+
+def test_gradient_noise_has_the_published_variance(cli):
+    flat = "problem=staircase problem.dim=4000 initialization=zero_mean initialization.variance=0"
+    cli.train(f"{flat} optimizer=gd optimizer.lr=1e-3 escape=gradient_noise escape.eta=2 steps=9")
+    expected = sum(2 / (1 + t) ** 0.55 for t in range(9)) * 1e-6
+    assert iterates(cli.run()).var().item() == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "plateau/lbfgs"])
+def test_shrink_and_perturb_follows_its_rule(cli, optimizer):
+    still = f"{DIGITS} optimizer={optimizer} epochs=2 escape=shrink_perturb escape.every=3"
+    still += " initialization=negative_mean initialization.variance=0 optimizer.lr=0"
+    cli.train(still, *["optimizer.line_search_fn=null"] * (optimizer != "sgd"))
+    fresh = (iterates(cli.run())[0, :400] + 0.4) / 0.1
+    assert 0.09 < fresh.abs().max() < 0.1001 and list(metrics(cli.run()).resets) == [0, 1]
+
+
+@pytest.mark.parametrize("model", ["", "model=convnet"])
+def test_redo_recycles_dormant_units_and_their_moments(cli, model):
+    line = f"{DIGITS} {model} initialization=negative_mean optimizer.lr=0 epochs=2 num_seeds=2"
+    cli.train(f"{line} escape=redo escape.every=3 escape.tau=0", EXAMPLES)
+    first, *_, last, _ = pgdot.load("runs", config_dir=EXAMPLES[13:]).runs[0].model(1).parameters()
+    assert abs(first.mean()) < 0.1 and first.all() and not last.any()
+
+
+def test_redo_leaves_active_units_alone(cli):
+    line = f"{DIGITS} epochs=3 num_seeds=2"
+    plain = iterates(only(cli, line, "plain"))
+    run = only(cli, f"{line} escape=redo escape.every=5 escape.tau=0.99", "runs")
+    changed = (iterates(run) - plain)[:, :400].view(2, 4, 100).abs().amax(2) > 0.02
+    assert changed.sum(1).tolist() == list(metrics(run).resets[-2:]) and not changed.all(1).any()
+    state = checkpoint.load(run.folder.checkpoint)["optimizer_states"][0]["state"][0]
+    moved = state["exp_avg_sq"][:, :400].view(2, 4, 100).any(2)
+    assert changed.any() and not moved[changed].any() and moved[~changed].all()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("problem=staircase escape=redo", "has none"),
+        ("escape=plateu", "Did you mean escape=plateau"),
+        ("escape=plateau escape.patience=3", "escape.patience=3"),
+        ("escape=plateau escape.moves=[up]", "'upward'"),
+        ("+escape.every=3", "belongs to no escape"),
+        ("experiment=plateau/abs1d", "abs_1d"),
+    ],
+)
+def test_bad_input(cli, line, message):
+    assert message in cli.refusal(line)
+
+
+def test_the_relu_networks_own_gradient_is_autograds():
+    nets = [ReLUNetwork((2, 3), 2, hidden_layers=3, width=5).double() for _ in range(2)]
+    inputs = torch.randn(2, 7, 2, 3, dtype=torch.float64, generator=torch.manual_seed(0))
+    x = torch.stack([torch.nn.utils.parameters_to_vector(net.parameters()) for net in nets])
+    params = [p for net in nets for p in net.parameters()]
+    plain = torch.stack([net(batch) for net, batch in zip(nets, inputs, strict=True)])
+    outputs = nets[0].stacked(x, inputs)
+    torch.testing.assert_close(outputs, plain)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(o.sin().sum(), params, retain_graph=True) for o in (outputs, plain))
+    )
