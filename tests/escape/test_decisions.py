@@ -10,6 +10,7 @@ from support.stuck import QUICK, Loop, assert_identical, decided, flat, in_trial
 from torch.optim import lr_scheduler
 
 from pgdot import PerturbOnPlateau
+from pgdot.problems.benchmarks.objectives import biggs6
 
 
 def scripted(steps, loss, schedule=None, lr=0.1, **options):
@@ -43,6 +44,23 @@ def test_it_frees_dead_units_and_says_so(caplog):
         loop.escape.trials = ()
     with pytest.raises(AttributeError):
         trial.kept = False
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_lbfgs_does_not_step_by_the_curvature_of_the_point_it_left(seed):
+    x = torch.tensor([1.0, 2, 1, 1, 1, 1], dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.LBFGS([x], max_iter=5, line_search_fn="strong_wolfe")
+    escape = PerturbOnPlateau(optimizer, seed=seed, patience=50, moves=["redraw"])
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := biggs6(x)).backward()
+        return loss
+
+    for _ in range(110):
+        escape.step(optimizer.step(closure))
+    assert escape.in_trial and not escape.trials
+    escape.settle()
 
 
 def test_until_the_first_trial_training_is_as_without_it():

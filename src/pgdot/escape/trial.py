@@ -15,6 +15,7 @@ from pgdot.escape.pushes import Pushes
 from pgdot.escape.snapshot import Snapshot, family
 from pgdot.escape.stall import LR_BAND
 from pgdot.escape.verdict import WINDOW, Evidence, Trial
+from pgdot.optim.curvature import forget_curvature
 
 PUSH_EVERY = 5  #: steps
 
@@ -67,6 +68,11 @@ class OpenTrial:
     def begin(self) -> None:
         assert self._pushes is not None
         self._pushes.begin()
+        self._tell_the_optimizer()
+
+    def _tell_the_optimizer(self) -> None:
+        for member in family(self._optimizer):
+            forget_curvature(member)
 
     @torch._disable_dynamo
     @torch.no_grad()
@@ -96,6 +102,7 @@ class OpenTrial:
                 self._pushes.push(evidence.trend)
             else:
                 self._stop_pushing()
+            self._tell_the_optimizer()
         resting = self.steps - self.push_steps
         if resting < WINDOW or resting % PUSH_EVERY:
             return None

@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import LBFGS, Optimizer
+from torch.optim import Optimizer
 
 from pgdot.optim import joint_state
 from pgdot.optim.base import PerturbedOptimizer, Seed
 from pgdot.optim.closure import Closure, Evaluation, call
+from pgdot.optim.curvature import forget_curvature
 from pgdot.optim.history import State
 from pgdot.optim.members import Member
 from pgdot.optim.noise import Draw
@@ -228,11 +229,7 @@ class Perturbed(PerturbedOptimizer):
 
     def _add_noise(self, members: list[Member], draw: Draw) -> None:
         super()._add_noise(members, draw)
-        if isinstance(self._base, LBFGS):
-            # Its curvature estimate is for the point that we left. Used here, it can ask for a step
-            # so long that the loss overflows, and the line search does not recover from that.
-            for state in self._base.state.values():
-                state["n_iter"] = 0
+        forget_curvature(self._base)
 
     def state_dict(self) -> dict[str, Any]:
         """The base's state dict with our records added. ``"base"`` repeats the base's alone."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pgdot.escape.snapshot import family
+from pgdot.optim.curvature import forget_curvature
 from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.problems import seeding, units
 from pgdot.problems.base import Evaluator
@@ -61,6 +62,7 @@ class _Periodic(Escape):
                 self._resets[row] += self._reset(row)
                 if isinstance(self.optimizer, SeedBySeed):
                     self.optimizer.give_point(row)
+                    forget_curvature(self.optimizer.optimizers[row])
 
     def _reset(self, row: int) -> int:
         raise NotImplementedError
