@@ -1,40 +1,23 @@
 """Rewrite the docs' generated tables from docs/results/*.csv, after taking a study's if given."""
 
 import argparse
-import math
 import re
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from pgdot.analysis import outcomes
-from pgdot.analysis.intervals import Interval
 from pgdot.analysis.page import FILES
+from pgdot.study.plateau.tables import VIEWS
 from pgdot.study.tables import READABLE
 
 DOCS = Path(__file__).parents[1] / "docs"
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def _plugins(frame: pd.DataFrame) -> pd.DataFrame:
-    shown = outcomes.readable(frame).drop(columns="escape step")
-    shown["perturbations"] = [f"{count:.0f}" for count in frame.perturbations]
-    effects = (
-        Interval(r.added_loss, r.added_low, r.added_high, r.seeds) for r in frame.itertuples()
-    )
-    shown["loss added by the noise"] = [
-        "" if math.isnan(e.estimate) else f"{e:.2g}" for e in effects
-    ]
-    return shown
-
-
-_VIEWS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {**READABLE, "plugins": _plugins}
-
-
 def _markdown(name: str) -> str:
-    frame = _VIEWS[name](pd.read_csv(DOCS / "results" / f"{name}.csv"))
+    file, _, view = name.partition("_") if name.startswith("plateau_") else (name, "", "")
+    frame = (VIEWS[view] if view else READABLE[name])(pd.read_csv(DOCS / "results" / f"{file}.csv"))
     rows = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
 
@@ -47,11 +30,13 @@ def updated(page: Path) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="?", type=Path, help="the output_dir of pgdot reproduce")
-    if study := parser.parse_args().study:
-        for file in (
-            *(study / FILES / f"{name}.csv" for name in READABLE),
-            *(study / FILES).glob("*.png"),
-        ):
-            shutil.copy(file, DOCS / "results")
+    parser.add_argument("--only", default="", help="take only the files whose names start so")
+    args = parser.parse_args()
+    if study := args.study:
+        names = (*READABLE, "plateau", "plateau_tuning")
+        figures = list((study / FILES).glob("*.png"))
+        for file in (*(study / FILES / f"{name}.csv" for name in names), *figures):
+            if file.stem.startswith(args.only):
+                shutil.copy(file, DOCS / "results")
     for page in DOCS.glob("*.md"):
         page.write_text(updated(page), encoding="utf-8")

@@ -9,7 +9,7 @@ from update_docs import updated
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["reproduction.md", "own-problem.md"])
+@pytest.mark.parametrize("name", ["reproduction.md", "plateau.md"])
 def test_generated_tables_match_the_committed_results(name):
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert "<!-- table:" in text and updated(ROOT / "docs" / name) == text

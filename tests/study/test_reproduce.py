@@ -29,7 +29,9 @@ def test_a_miniature_of_the_whole_study_draws_every_figure(cli, monkeypatch):
     monkeypatch.setattr(walk, "study", lambda *_: study(200, 1000))
     for name in ("_STAIRCASE_ABLATIONS", "_MNIST_ABLATIONS"):
         monkeypatch.setattr(design, name, getattr(design, name)[:1])
-    cli(f"reproduce --widths 32 {SERIAL} --cifar10-jpeg", make_folder(cli.folder / "my copy"))
+    parts = " ".join(f"--only {part}" for part in PARTS if part != "plateau")
+    copy = make_folder(cli.folder / "my copy")
+    cli(f"reproduce {parts} --widths 32 {SERIAL} --cifar10-jpeg", copy)
     files = cli.folder / "study/report_files"
     figures = {"cubic", "example1", "example2", "example3", "example4", "appendix", "ties", "walk"}
     assert {path.stem for path in files.glob("*.pdf")} == figures

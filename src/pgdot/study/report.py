@@ -13,6 +13,7 @@ from pgdot.study import figures, sensitivity, tables
 from pgdot.study.claims import PERTURBED, judge
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
+from pgdot.study.plateau import report as plateau
 
 _BANDS = "Curves are medians over seeds, with bands from the first to the third quartile."
 _RULES = (
@@ -24,7 +25,8 @@ _RULES = (
 
 
 def write_study_report(root: Path) -> Path:
-    design, runs = Design.load(root), usable_runs(root)
+    design, everything = Design.load(root), usable_runs(root)
+    runs = [r for r in everything if r.folder and root / "plateau" not in r.folder.path.parents]
     is_variant = [
         run.folder is not None and run.folder.path.parent.name == "ablations" for run in runs
     ]
@@ -32,7 +34,7 @@ def write_study_report(root: Path) -> Path:
         design, to_series(r for r, v in zip(runs, is_variant, strict=True) if not v)
     )
     variants = to_series(r for r, v in zip(runs, is_variant, strict=True) if v)
-    lead = f"{sum(run.complete for run in runs)} of {len(runs)} runs are complete. {_BANDS}"
+    lead = f"{sum(r.complete for r in everything)} of {len(everything)} runs are complete. {_BANDS}"
     if design.quick:
         lead = f"This is the quick study, so its verdicts are provisional. {lead}"
     if design.cifar10_jpeg:
@@ -44,7 +46,8 @@ def write_study_report(root: Path) -> Path:
         *_examples(root, evidence),
         *_reasons(evidence, variants),
         *_walk(root / "walk"),
-        *troubles(root, runs),
+        *plateau.sections(root / "plateau"),
+        *troubles(root, everything),
     ]
     if panels := to_panels(evidence.series):
         frame = pd.concat(map(outcome_frame, panels), ignore_index=True)

@@ -106,7 +106,6 @@ RIVALS = (
     ),
 )
 ABLATIONS = (
-    Method("no_redraw", "no redraw", ("escape=plateau escape.moves=[inward,upward,random]",)),
     Method("random", "random directions", ("escape=plateau escape.moves=[random]",)),
     Method("jitter", "no memory", ("escape=plateau escape.moves=[jitter]",)),
 )
