@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
 
-.PHONY: run test lint test-ecosystem test-slurm test-wheel
+.PHONY: run test lint test-slow test-ecosystem test-slurm test-wheel
 
 run: .venv/installed
 	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
@@ -14,6 +14,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-slow: .venv/installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-ecosystem: .venv/ecosystem/installed
 	.venv/ecosystem/bin/python -m pytest -q -n 2 --dist loadfile tests/ecosystem/test_*.py

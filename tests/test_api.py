@@ -66,6 +66,7 @@ def test_a_functions_model_is_its_point():
         results.runs[0].model(7)
 
 
+@pytest.mark.slow
 def test_a_model_needs_no_data_and_finds_its_plugin_from_anywhere(cli):
     cli.train("problem=blobs model=stateful", PLUGINS)
     code = (

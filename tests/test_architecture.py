@@ -62,6 +62,7 @@ def test_every_import_is_a_declared_dependency():
         ("import pgdot.cli.status, pgdot.cli.report, pgdot.study.report", {"torch"}),
     ],
 )
+@pytest.mark.slow
 def test_what_stays_unloaded(statement, absent):
     command = [sys.executable, "-c", f"{statement}; import sys; print(*sys.modules)"]
     assert not absent & set(subprocess.check_output(command, text=True).split())

@@ -6,6 +6,8 @@ import sys
 import pytest
 from support.command import PLUGINS, ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def imported(line):
     """The command's output, and the packages that it imported."""

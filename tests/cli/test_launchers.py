@@ -1,8 +1,11 @@
 import joblib
+import pytest
 import yaml
 from support.command import PLUGINS
 
 from pgdot.config.composer import Composer
+
+pytestmark = pytest.mark.slow
 
 
 def test_threads_are_divided_among_the_workers(cli, monkeypatch):

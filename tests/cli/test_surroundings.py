@@ -10,6 +10,8 @@ import pytest
 from support import pictures
 from support.command import PLUGINS, ROOT, spawn, wait_until
 
+pytestmark = pytest.mark.slow
+
 BIN = Path(sys.executable).parent
 SHORT = "problem=staircase steps=20"
 

@@ -178,6 +178,7 @@ def test_a_wrong_yaml_file_is_explained(cli, content, message):
         ("optimizer.radius=-1", "greater than"),
     ],
 )
+@pytest.mark.slow
 def test_questions_and_typos_answer_without_torch(line, answer, tmp_path):
     command = [sys.executable, "-X", "importtime", ROOT / "train.py", *line.split()]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
@@ -208,6 +209,7 @@ def test_a_logger_of_no_known_kind_is_explained(cli):
         ),
     ],
 )
+@pytest.mark.slow
 def test_keys_are_checked_against_the_swept_choices(cli, line, key, value):
     cli.train(f"-m {line} steps=1")
     assert [run.settings[key] for run in cli.runs()] == [value] * 2

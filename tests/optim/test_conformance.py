@@ -34,7 +34,8 @@ def built(make, dtype=torch.float32, seed=0, **options):
 
 
 def test_the_table_has_every_public_class():
-    assert {type(built(make)[1]).__name__ for make in ALL.values()} == set(pgdot.__all__)
+    public = set(pgdot.__all__) - {"PerturbOnPlateau"}  # which is no optimizer
+    assert {type(built(make)[1]).__name__ for make in ALL.values()} == public
 
 
 @every

@@ -1,5 +1,8 @@
+import pytest
 import torch
 from support.ranks import run_ranks
+
+pytestmark = pytest.mark.slow
 
 
 def test_two_ranks_stay_identical(tmp_path):

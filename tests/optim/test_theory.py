@@ -34,6 +34,7 @@ def is_second_order(f, x, rho):
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize("name", ["PGDTheory", "PGDOTTheory", "PAGDTheory", "PAGDOTTheory", "GD"])
+@pytest.mark.slow
 def test_escape_from_the_saddle_itself(name, function):
     f, d, constants = FUNCTIONS[function]
     x = torch.zeros(SEEDS, d, dtype=torch.float64, requires_grad=True)

@@ -1,6 +1,7 @@
 """The study beyond the paper: its rules, and a miniature of it."""
 
 import pandas as pd
+import pytest
 from support.made_up import curve, write_run
 
 from pgdot.config.source import CONF_DIR
@@ -51,6 +52,7 @@ def test_a_rival_runs_with_the_setting_that_did_best_on_the_development_half(tmp
     assert "plateau/mlp" in tuned and not held_out & set(tuned.split(","))
 
 
+@pytest.mark.slow
 def test_a_miniature_gives_the_figure_and_the_tables(cli, monkeypatch):
     cases = [case for case in design.CASES if case.name in ("biggs6", "least_squares")]
     monkeypatch.setattr(schedule, "CASES", cases)

@@ -6,6 +6,8 @@ from pgdot.config.composer import Composer
 from pgdot.study import design, walk
 from pgdot.study.design import PARTS, Design
 
+pytestmark = pytest.mark.slow
+
 SERIAL = "hydra/launcher=basic device=cpu"
 
 

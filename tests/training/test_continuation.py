@@ -8,6 +8,8 @@ from compare_runs import differences
 from support import wandb_files
 from support.command import PLUGINS, interrupt
 
+pytestmark = pytest.mark.slow
+
 STAIRS = "problem=staircase num_seeds=3"
 
 

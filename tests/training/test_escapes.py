@@ -9,6 +9,8 @@ import pgdot
 from pgdot.problems.relu_network import ReLUNetwork
 from pgdot.training import checkpoint
 
+pytestmark = pytest.mark.slow
+
 PLATEAU = "escape=plateau escape.patience=50 escape.push_steps=50"
 SADDLE = "experiment=plateau/factorisation log_every=10"
 DIGITS = (

@@ -7,6 +7,8 @@ from support.command import EXAMPLES, PLUGINS, ROOT, interrupt, metrics
 
 import pgdot
 
+pytestmark = pytest.mark.slow
+
 PLANTS = f"problem=table problem.file={ROOT / 'examples/plants.csv'}"
 SHIPPED = {  # with the loss that Adam must get under
     "problem=sine": 0.02,

@@ -4,6 +4,8 @@ import sys
 import pytest
 from support.command import EXAMPLES, PLUGINS, ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["plain_loop", "lightning_module"])

@@ -25,6 +25,7 @@ def final_x(run):
 
 
 @pytest.mark.parametrize("problem", [*SYNTHETIC, "mnist", "cifar10", "image_folder"])
+@pytest.mark.slow
 def test_every_optimizer_runs_on_every_problem_or_is_refused(cli, problem, monkeypatch):
     options = "steps=3" if problem in SYNTHETIC else "epochs=2"
     if problem == "mnist":
@@ -67,6 +68,7 @@ def test_the_headline_and_the_run_format(cli):
     assert (cli.folder / "runs/loss.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_staircase_agrees_with_an_independent_implementation(cli):
     cli.train("-m problem=staircase num_seeds=200 steps=1200 optimizer=pgd,pagd,pgdot,pagdot,gd")
     cli.train("problem=staircase num_seeds=200 steps=600 optimizer.counts=moments output_dir=m")
@@ -76,6 +78,7 @@ def test_the_staircase_agrees_with_an_independent_implementation(cli):
     assert cli.run("m").median("escape_step") <= 1.25 * medians["pgdot"]
 
 
+@pytest.mark.slow
 def test_moment_counts_escape_on_mnist(cli):
     cli.train("optimizer.counts=moments epochs=12")
     assert cli.run().summary["escape_step"] != [None]
@@ -121,6 +124,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_seed_does_not_depend_on_its_neighbours_the_blocks_or_the_logging(cli, case):
     line, tolerance = CASES[case]
     cli.train(f"{line} num_seeds=4 output_dir=all", PLUGINS)

@@ -10,6 +10,8 @@ from support import wandb_files
 from support.command import ROOT, metrics
 from wandb.sdk.launch.sweeps import utils as sweeps
 
+pytestmark = pytest.mark.slow
+
 SHORT = "problem=staircase num_seeds=3 steps=300 block_steps=100 logger=wandb"
 
 
