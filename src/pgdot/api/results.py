@@ -10,6 +10,7 @@ import pandas as pd
 
 from pgdot.errors import InputError, brief
 from pgdot.results.runs import Run, no_runs, read_runs
+from pgdot.results.summary import PER_SEED
 
 if TYPE_CHECKING:
     from torch import nn
@@ -17,10 +18,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _SHORT_NAMES = ("problem", "model", "optimizer", "scheduler", "escape", "initialization")
-_PER_SEED = (
-    *("final_loss", "test_loss", "test_accuracy", "escape_step"),
-    *("perturbations", "diverged_step", "terminated_step", "trials", "trials_kept"),
-)
 
 
 def load(
@@ -120,7 +117,7 @@ class Results:
         for number, run in enumerate(self.runs):
             summary = run.summary
             for place, seed in enumerate(run.seeds or [None]):
-                outcome = {key: summary[key][place] for key in _PER_SEED if key in summary}
+                outcome = {key: summary[key][place] for key in PER_SEED if key in summary}
                 shared = {
                     "steps_done": summary.get("steps"),
                     "train_seconds": summary.get("train_seconds"),
@@ -129,7 +126,7 @@ class Results:
                 rows.append({"seed": seed, "status": run.status, **outcome, **shared, **notes})
                 index.append(number)
         frame = pd.DataFrame(rows, index)
-        numbers = [key for key in _PER_SEED if key in frame]
+        numbers = [key for key in PER_SEED if key in frame]
         frame[numbers] = frame[numbers].apply(pd.to_numeric)
         return self._with_settings(frame)
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from pgdot.cli.table import print_table
+from pgdot.results.order import in_order
 from pgdot.results.runs import no_runs, read_runs
 from pgdot.results.sweep import SweepRecord
 
@@ -17,7 +18,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("dir", nargs="?", default="runs", type=Path, help="default: runs")
     root = parser.parse_args(argv).dir.expanduser()
     latest = SweepRecord.latest(root)
-    runs = read_runs(root) + (latest.refusals() if latest else [])
+    runs = in_order(read_runs(root)) + (latest.refusals() if latest else [])
     if SweepRecord.is_any_starting(root):
         print("A sweep is starting: it is checking its jobs and loading their data.")
         if not runs:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,13 +14,10 @@ from filelock import FileLock, Timeout
 
 from pgdot import atomic
 from pgdot.errors import InputError
+from pgdot.results.summary import summary_flaw
 
 FORMAT_VERSION = 1
 COMPLETE = ("finished", "diverged")
-_REQUIRED = (
-    *("status", "problem", "optimizer", "initialization", "seeds"),
-    *("steps", "train_seconds", "final_loss", "escape_step"),
-)
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -51,10 +49,18 @@ class RunFolder:
     def metrics(self) -> Path:
         return self.path / "metrics.csv"
 
+    @property
+    def occupation(self) -> Path:
+        return self.path / "occupation.csv"
+
+    @property
+    def _lock_file(self) -> Path:
+        return self.path.parent / ".locks" / f"{self.path.name}.lock"
+
     @contextmanager
     def locked(self, *, wait: bool) -> Iterator[bool]:
         """Whether this process now owns the run. The system frees the lock if it dies."""
-        lock = FileLock(self.path.parent / ".locks" / f"{self.path.name}.lock")
+        lock = FileLock(self._lock_file)
         try:
             # Even without waiting, outlast another process's look at the status.
             lock.acquire(timeout=-1 if wait else 0.05, poll_interval=0.25 if wait else 0.01)
@@ -65,6 +71,17 @@ class RunFolder:
             yield True
         finally:
             lock.release()
+
+    def stamp(self) -> list[tuple[int, ...] | None]:
+        """Changes whenever one of the files that a report reads does."""
+        found: list[tuple[int, ...] | None] = []
+        for name in ("summary.json", "config.yaml", self.metrics.name, self.occupation.name):
+            try:
+                status = (self.path / name).stat()
+                found.append((status.st_mtime_ns, status.st_size, status.st_ino))
+            except OSError:
+                found.append(None)
+        return found
 
     def remove_leftovers(self) -> None:
         """Delete the half-written files of a killed process. Hold the lock."""
@@ -89,9 +106,9 @@ class RunFolder:
         path = self.path / "config.yaml"
         try:
             config = yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        except (OSError, yaml.YAMLError) as error:
+        except (OSError, ValueError, yaml.YAMLError) as error:
             raise damaged(path, type(error).__name__) from error
-        if not isinstance(config, dict) or "optimizer" not in config:
+        if not isinstance(config, dict) or not isinstance(config.get("optimizer"), dict):
             raise damaged(path, "it is not a run's config")
         return config
 
@@ -108,18 +125,27 @@ class RunFolder:
             return None
         except ValueError as error:
             raise damaged(path, "it is not JSON") from error
+        except OSError as error:
+            raise damaged(path, error.strerror or type(error).__name__) from error
         check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
-        for key in _REQUIRED:
-            if key not in summary:
-                raise damaged(path, f"it has no {key}")
+        if flaw := summary_flaw(summary):
+            raise damaged(path, flaw)
         return dict(summary)
 
     def is_abandoned(self) -> bool:
-        """Whether no process holds the run."""
+        """Whether no process holds the run. Except on Windows, asking writes nothing."""
         try:
-            with self.locked(wait=False) as free:
-                return free
-        except OSError:  # someone else's read-only folder: no way to tell
+            if sys.platform == "win32":
+                with self.locked(wait=False) as free:
+                    return free
+            import fcntl
+
+            with self._lock_file.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            return True
+        except FileNotFoundError:
+            return True
+        except OSError:  # it is held, or there is no way to tell
             return False
 
 
