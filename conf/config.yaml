@@ -29,6 +29,8 @@ threads: null
 block_steps: null
 checkpoint_seconds: 5
 objective: final_loss
+logger:
+  _target_: null  # any Lightning logger
 
 hydra:
   output_subdir: null

@@ -19,6 +19,7 @@ _CIRCUMSTANCES = {
     "git_commit",
     "continued_from",
     "config_dir",
+    "typed",
 }
 
 
@@ -27,6 +28,7 @@ def _contents(folder: RunFolder) -> dict[str, Any]:
     return {
         "summary": {key: value for key, value in summary.items() if key not in _CIRCUMSTANCES},
         "metrics": folder.metrics.read_bytes(),
+        "occupation": folder.occupation.exists() and folder.occupation.read_bytes(),
         **{key: saved[key] for key in ("state_dict", "optimizer_states", "run")},
     }
 

@@ -13,8 +13,8 @@ from pgdot.config import hints, schema, wandb_options
 from pgdot.config.source import CONF_DIR
 from pgdot.config.spelling import EMPTY_CHOICES
 from pgdot.errors import InputError
+from pgdot.results.identity import GROUPS
 
-_NAMED = ("problem", "model", "loss", "optimizer", "scheduler", "escape", "initialization")
 _TAGGED = ("problem", "optimizer", "escape", "initialization", "logger")
 
 
@@ -38,11 +38,11 @@ def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settin
     for group in ("loss", "scheduler"):
         _settle_optional(values, group, choices.get(group) in (EMPTY_CHOICES[group], None))
     _settle_escape(values)
-    for group in _NAMED:
+    for group in GROUPS:
         if isinstance(values.get(group), dict):
             values[group] = {"name": choices.get(group) or group, **values[group]}
-    if isinstance(values.get("logger"), dict) and values["logger"].get("kind") == "wandb":
-        values["logger"] = wandb_options.with_environment(values["logger"])
+    if isinstance(values.get("logger"), dict):
+        values["logger"] = _settle_logger(values["logger"])
     try:
         settings = schema.Settings.model_validate(values)
     except ValidationError as error:
@@ -72,6 +72,20 @@ def _settle_escape(values: dict[str, Any]) -> None:
         if options := node.keys() - {"kind"}:
             raise InputError(f"escape.{min(options)} belongs to no escape: add escape=…")
         del values["escape"]
+
+
+def _settle_logger(node: dict[str, Any]) -> dict[str, Any]:
+    """Sort out what several files of the group have merged: W&B's keys, and other loggers."""
+    own = schema.WandB.model_fields if node.get("kind") == "wandb" else ("kind",)
+    if node.get("_target_") is None:
+        node.pop("_target_", None)
+    names = [k for k, v in node.items() if isinstance(v, dict) and v.get("_target_")]
+    others = {name: node.pop(name) for name in names}
+    if "_target_" in node:
+        others["logger"] = {key: node.pop(key) for key in list(node) if key not in own}
+    if others:
+        node = {"kind": "none", **node, "others": others}
+    return wandb_options.with_environment(node) if node.get("kind") == "wandb" else node
 
 
 def _describe(error: Mapping[str, Any]) -> str:

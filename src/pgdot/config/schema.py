@@ -224,11 +224,15 @@ class NormalStart(_Named):
     variance: NonNegative
 
 
-class NoLogger(_Closed):
+class _Logger(_Closed):
+    others: dict[str, dict[str, Any]] = {}  #: Lightning loggers, each with its ``_target_``
+
+
+class NoLogger(_Logger):
     kind: Literal["none"]
 
 
-class WandB(_Closed):
+class WandB(_Logger):
     kind: Literal["wandb"]
     mode: Literal["offline", "online", "disabled"]
     project: Text

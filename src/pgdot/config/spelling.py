@@ -50,6 +50,9 @@ def respell(
         return override
     if key in EMPTY_CHOICES:
         value = ",".join(EMPTY_CHOICES[key] if v == "null" else v for v in value.split(","))
+    if key == "logger" and re.fullmatch(r"\[[^][]+\]", value):
+        names = ",".join(_choice(key, v.strip(), options(key)) for v in value[1:-1].split(","))
+        return f"{key}=[{names}]"
     if key in GROUPS and value != "null":
         if "" in map(str.strip, value.split(",")):
             names = ",".join(filter(None, map(str.strip, value.split(",")))) or "NAME"

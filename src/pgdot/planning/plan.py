@@ -6,6 +6,7 @@ from typing import Any
 from pgdot.config.schema import Plateau, Settings
 from pgdot.errors import InputError
 from pgdot.planning import resources
+from pgdot.planning.build_logger import LoggerRecipe, logger_recipes
 from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
 from pgdot.planning.build_problem import build_problem
 from pgdot.planning.build_scheduler import SchedulerRecipe, scheduler_recipe
@@ -28,6 +29,7 @@ class Plan:
     scheduler: SchedulerRecipe | None
     total_steps: int
     theory: dict[str, Any] | None
+    loggers: list[LoggerRecipe]  #: those beside W&B
 
     def summary(
         self, status: str, tally: Tally | None = None, seconds: float = 0
@@ -77,7 +79,7 @@ def make_plan(
             scheduler.try_out(optimizer)
     return Plan(
         *(settings, known.config, known.folder, allocation, device, needed),
-        *(problem, recipe, scheduler, total_steps, theory),
+        *(problem, recipe, scheduler, total_steps, theory, logger_recipes(settings)),
     )
 
 

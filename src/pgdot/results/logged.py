@@ -1,4 +1,4 @@
-"""The names under which a run's values reach W&B, for the logger and the dashboard alike."""
+"""The names under which a run's values reach its loggers, and W&B's dashboard finds them."""
 
 STEP = "step"
 #: Flat config keys. A W&B sweep over "optimizer" takes that key, and its subkeys, for itself.

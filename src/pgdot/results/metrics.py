@@ -1,4 +1,4 @@
-"""``metrics.csv``: one row per seed and logged step."""
+"""``metrics.csv`` and ``occupation.csv``: one row per seed and logged step."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -40,6 +40,8 @@ class MetricsFile:
         self._pending.append(lead + f"\n{lead}".join(map(",".join, cells)) + "\n")
 
     def publish(self) -> None:
+        if not self.size and not self._pending:
+            return
         with atomic.replacing(self.path) as new:
             if self.size:
                 with self.path.open("rb") as old:

@@ -92,11 +92,15 @@ def varying_keys(settings: Sequence[dict[str, Any]]) -> list[str]:
     return varying
 
 
+def short_name(key: str) -> str:
+    return key.removesuffix(".name").rpartition(".")[2]
+
+
 def describe(settings: dict[str, Any], keys: Sequence[str]) -> str:
     words = []
     for key in keys:
         if key in settings:
-            value, short = settings[key], key.removesuffix(".name").rpartition(".")[2]
+            value, short = settings[key], short_name(key)
             words.append(
                 f"{short}={value:.10g}" if isinstance(value, float) else f"{short}={value}"
             )

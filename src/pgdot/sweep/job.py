@@ -12,6 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from pgdot.config.composer import Composer, make_importable
+from pgdot.config.repeat import worth_repeating
 from pgdot.config.resolve import to_settings
 from pgdot.errors import InputError
 from pgdot.planning import devices, load_data
@@ -41,6 +42,8 @@ class Job:
         self._sweep, self._numbers = sweep, numbers
         self._allocation = dataclasses.replace(allocation, remote=False)
         self._import_folders, self._config_dir = composer.import_folders, composer.config_dir
+        name = composer.config_name
+        self._flags = [f"--config-name={name}"] * (name != "config")
         self._typed_in, self._is_elsewhere = Path.cwd(), False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,10 +59,10 @@ class Job:
         hydra: Any = HydraConfig.get()
         number = OmegaConf.select(hydra, "job.num", default=0)
         number = self._numbers[number] if self._numbers else number
+        typed: Any = OmegaConf.to_container(hydra.overrides.task)
         try:
-            plan = self._train(number, config, hydra.runtime.choices)
+            plan = self._train(number, config, hydra.runtime.choices, typed)
         except InputError as error:
-            typed: Any = OmegaConf.to_container(hydra.overrides.task)
             self._sweep.note_refusal(number, job_names(typed, hydra.runtime.choices), str(error))
             return math.inf
         run, objective = Run.read(plan.folder), plan.settings.objective
@@ -70,8 +73,10 @@ class Job:
         # A seed that never escaped counts as the run's length.
         return run.median(objective, plan.total_steps if objective == "escape_step" else math.inf)
 
-    def _train(self, number: int, config: DictConfig, choices: Any) -> Plan:
+    def _train(self, number: int, config: DictConfig, choices: Any, typed: list[str]) -> Plan:
         sweep = self._sweep
+        # A sweeper's job would start that sweeper again.
+        again = [*self._flags, *worth_repeating(typed)] if self._numbers else None
         with ExitStack() as stack:
             if self._allocation.gpus:
                 gpu = stack.enter_context(devices.claim(self._allocation.gpus, sweep.path))
@@ -80,6 +85,6 @@ class Job:
                 with chdir(self._typed_in):  # hydra.job.chdir must not change what a path means
                     plan = make_plan(to_settings(config, choices), self._allocation)
                 sweep.note_run(number, plan.folder)
-            if not execute(plan, sweep.id, sweep.stop_file, self._config_dir):
+            if not execute(plan, sweep.id, sweep.stop_file, self._config_dir, again):
                 sweep.note_run(number, plan.folder, skipped=True)
         return plan

@@ -11,7 +11,7 @@ from pgdot.results.folder import RunFolder
 from pgdot.results.metrics import MetricsFile, Point, read_points
 from pgdot.results.shorter import shorter_runs
 from pgdot.results.tally import Tally
-from pgdot.training import checkpoint
+from pgdot.training import checkpoint, snapshots
 
 log = logging.getLogger(__name__)
 
@@ -41,21 +41,33 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
             "Continuing from the shorter run %s, at step %d.", name, saved["run"]["steps_done"]
         )
         note_origin(name)
-        _write(saved, points, plan)
+        _write(saved, points, _snapshots(run.folder, saved, plan), plan)
         return points
     return []
 
 
 def _read(source: RunFolder, plan: Plan) -> tuple[dict[str, Any], list[Point]]:
-    saved, settings = checkpoint.load(source.checkpoint), plan.settings
+    saved = checkpoint.load(source.checkpoint)
     size = saved["callbacks"]["Recorder"]["metrics_bytes"]
-    interval = settings.log_every * (plan.problem.steps_per_epoch or 1)
     # A run's last step is always logged, where a longer run would have passed over it.
-    points = read_points(source.metrics, size, settings.num_seeds)
-    return saved, [point for point in points if point.step % interval == 0]
+    points = read_points(source.metrics, size, plan.settings.num_seeds)
+    return saved, [point for point in points if point.step % _interval(plan) == 0]
 
 
-def _write(saved: dict[str, Any], points: list[Point], plan: Plan) -> None:
+def _interval(plan: Plan) -> int:
+    return plan.settings.log_every * (plan.problem.steps_per_epoch or 1)
+
+
+def _snapshots(source: RunFolder, saved: dict[str, Any], plan: Plan) -> list[Point]:
+    size = saved["callbacks"]["Recorder"].get("occupation_bytes", 0)
+    try:
+        points = read_points(source.occupation, size, plan.settings.num_seeds)
+        return [point for point in points if snapshots.is_due(point.step, _interval(plan))]
+    except InputError:  # it has none, and a run can do without
+        return []
+
+
+def _write(saved: dict[str, Any], points: list[Point], counts: list[Point], plan: Plan) -> None:
     metrics = MetricsFile(plan.folder.metrics, plan.settings.seeds)
     tally = Tally.empty(plan.settings.num_seeds, plan.problem.escape_level)
     for point in points:
@@ -63,6 +75,12 @@ def _write(saved: dict[str, Any], points: list[Point], plan: Plan) -> None:
         tally.add(point)
     tally.terminated_step = saved["run"]["tally"]["terminated_step"]
     metrics.publish()
+    occupation = MetricsFile(plan.folder.occupation, plan.settings.seeds)
+    for point in counts:
+        occupation.add(point)
+    occupation.publish()
     saved["run"]["tally"] = dataclasses.asdict(tally)
-    saved["callbacks"]["Recorder"]["metrics_bytes"] = metrics.size
+    saved["callbacks"]["Recorder"].update(
+        metrics_bytes=metrics.size, occupation_bytes=occupation.size
+    )
     checkpoint.save(saved, plan.folder.checkpoint)

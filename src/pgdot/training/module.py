@@ -5,7 +5,7 @@ import inspect
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule
@@ -19,9 +19,11 @@ from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point
 from pgdot.results.tally import Tally
+from pgdot.training import snapshots
 from pgdot.training.escapes import plateau, rivals
 from pgdot.training.escapes.base import Escape
 from pgdot.training.schedule import Schedule
+from pgdot.training.snapshots import Snapshot
 
 BLOCK_STEPS = 500
 _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the end of a block
@@ -34,9 +36,12 @@ _ESCAPES: dict[str | None, type[Escape]] = {
     "redo": rivals.ReDo,
 }
 
-_Measured = tuple[
-    int, dict[str, Tensor], dict[str, Any]
-]  # the step; values on the device, and here
+
+class _Measured(NamedTuple):
+    step: int
+    on_device: dict[str, Tensor]
+    known: dict[str, Any]
+    snapshot: Snapshot | None
 
 
 class BlockModule(LightningModule):
@@ -69,6 +74,7 @@ class BlockModule(LightningModule):
         self.steps_done = 0
         self.tally = Tally.empty(len(seeds), problem.escape_level)
         self.new_points: list[Point] = []  #: those of the latest block
+        self.new_snapshots: list[Snapshot] = []
         self._saved: dict[str, Any] | None = None  # from a checkpoint, until there is an evaluator
 
     @property
@@ -107,7 +113,7 @@ class BlockModule(LightningModule):
         self.x.grad = self.evaluator.grad  # Lightning has cleared it
 
     def training_step(self, block: int) -> None:
-        self.new_points = []
+        self.new_points, self.new_snapshots = [], []
         if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
             is_stacked = not isinstance(self.optimizer, SeedBySeed)
             own_code = self.problem.closed_form and self.recipe.is_built_in and is_stacked
@@ -145,10 +151,12 @@ class BlockModule(LightningModule):
         with self.escape.decided():
             values = self.evaluator.measure()
             counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
+            is_due = step == self.total_steps or snapshots.is_due(step, self.log_interval)
+            snapshot = snapshots.take(step, self.activities) if is_due else None
         known: dict[str, Any] = {"perturbations": counts or [0] * len(self.seeds)}
         if self.schedule:
             known["lr"] = self.schedule.rates(len(self.seeds))
-        return step, values, known | self.escape.counts()
+        return _Measured(step, values, known | self.escape.counts(), snapshot)
 
     def _collect(self, measured: list[_Measured]) -> None:
         if not measured:
@@ -156,12 +164,13 @@ class BlockModule(LightningModule):
         if self.recipe.is_theory:
             views = [view for view, _ in self.activities]
             self.tally.terminated_step = [t for v in views for t in v.terminated_step_by_seed]
-        table = torch.stack([v.double() for _, values, _ in measured for v in values.values()])
+        table = torch.stack([v.double() for one in measured for v in one.on_device.values()])
         rows = iter(table.tolist())
-        for step, values, known in measured:
+        for step, values, known, snapshot in measured:
             columns = {name: next(rows) for name in values}
             self.new_points.append(Point(step, columns | known))
             self.tally.add(self.new_points[-1])
+            self.new_snapshots += [snapshot] if snapshot else []
             if self.tally.all_stopped:
                 break
 

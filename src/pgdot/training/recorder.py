@@ -2,10 +2,12 @@
 
 import logging
 import time
+from contextlib import suppress
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from pgdot.errors import InputError
 from pgdot.planning.plan import Plan
 from pgdot.results.metrics import MetricsFile
 from pgdot.training.module import BlockModule
@@ -23,6 +25,7 @@ class Recorder(Callback):
         self._plan, self._module, self._signals, self._extra = plan, module, signals, extra
         self._folder = plan.folder
         self._metrics = MetricsFile(self._folder.metrics, plan.settings.seeds)
+        self._occupation = MetricsFile(self._folder.occupation, plan.settings.seeds)
         self._earlier_seconds = 0.0
         self._started = self._saved = time.monotonic()
 
@@ -40,10 +43,13 @@ class Recorder(Callback):
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         for point in self._module.new_points:
             self._metrics.add(point)
+        for snapshot in self._module.new_snapshots:
+            self._occupation.add(snapshot.point)
         trainer.should_stop = self._module.done or self._signals.should_stop()
         waited = time.monotonic() - self._saved
         if trainer.should_stop or waited >= self._plan.settings.checkpoint_seconds:
             self._metrics.publish()
+            self._occupation.publish()
             trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
             self._write_summary(self._status(trainer.should_stop))
             self._saved = time.monotonic()
@@ -58,9 +64,13 @@ class Recorder(Callback):
         self._folder.write_summary({**summary, **self._module.escape.summary(), **self._extra})
 
     def state_dict(self) -> dict[str, Any]:
-        return {"metrics_bytes": self._metrics.size, "train_seconds": self._seconds}
+        sizes = {"metrics_bytes": self._metrics.size, "occupation_bytes": self._occupation.size}
+        return {**sizes, "train_seconds": self._seconds}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         seeds = self._plan.settings.seeds
         self._metrics = MetricsFile(self._folder.metrics, seeds, state_dict["metrics_bytes"])
+        with suppress(InputError):  # a run can do without these rows, and starts them again
+            size = state_dict.get("occupation_bytes", 0)
+            self._occupation = MetricsFile(self._folder.occupation, seeds, size)
         self._earlier_seconds = state_dict["train_seconds"]

@@ -14,7 +14,7 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from pgdot.config.schema import WandB
+from pgdot.config.schema import Settings, WandB
 from pgdot.errors import InputError, brief
 from pgdot.planning import devices, plugins, resources
 from pgdot.planning.build_problem import starting_points
@@ -25,6 +25,8 @@ from pgdot.results.metrics import Point
 from pgdot.training import continuation
 from pgdot.training.checkpoint_io import AtomicCheckpointIO
 from pgdot.training.loggers import wandb_run
+from pgdot.training.loggers.base import Log
+from pgdot.training.loggers.lightning_log import LightningLog, TensorBoardLog
 from pgdot.training.loggers.wandb_log import WandBLog
 from pgdot.training.module import BLOCK_STEPS, BlockModule
 from pgdot.training.progress import Progress
@@ -36,13 +38,18 @@ log = logging.getLogger(__name__)
 
 
 def execute(
-    plan: Plan, sweep_id: str, stop_file: Path | None = None, config_dir: str | None = None
+    plan: Plan,
+    sweep_id: str,
+    stop_file: Path | None = None,
+    config_dir: str | None = None,
+    typed: list[str] | None = None,
 ) -> bool:
     """Train what is left of a run, and return whether anything was.
 
     A failure is written into the summary, not raised. A signal takes effect once the run is saved.
     """
     folder, trained = plan.folder, False
+    command = {"sweep": sweep_id, "config_dir": config_dir, "typed": typed}
     if not folder.is_abandoned():
         log.info("Waiting for another process, which has %s.", folder.path.name)
     while True:
@@ -51,7 +58,7 @@ def execute(
             pending = previous.get("status") not in COMPLETE
             if pending:
                 trained = True
-                _attempt(plan, previous, {"sweep": sweep_id, "config_dir": config_dir}, signals)
+                _attempt(plan, previous, command, signals)
         signals.deliver()
         # Still here: the signal's handler ignores it, as submitit's does SIGTERM.
         if not (pending and signals.received):
@@ -64,15 +71,15 @@ def _attempt(
     folder, settings = plan.folder, plan.settings
     try:
         extra = {
-            **{key: value for key, value in command.items() if value},
+            **{key: value for key, value in command.items() if value is not None},
             "device": plan.device,
             "threads": resources.threads(settings, plan.problem, plan.allocation),
             **provenance(),
         }
         # Kept over an attempt without W&B, so that the next one with it finds its run.
         extra |= {key: value for key, value in previous.items() if key.startswith("wandb_")}
-        if isinstance(settings.logger, WandB) and settings.logger.mode != "disabled":
-            extra |= wandb_run.identify(settings.logger, previous, command["sweep"])
+        if spec := _wandb(settings):
+            extra |= wandb_run.identify(spec, previous, command["sweep"])
         folder.remove_leftovers()
         folder.write_config(plan.config)
         inherited = _begin(plan, previous, extra)
@@ -120,12 +127,13 @@ def _fit(
         plan.scheduler,
         settings.escape,
     )
-    callbacks: list[Callback] = []
-    wandb_log = None
-    if isinstance(settings.logger, WandB) and settings.logger.mode != "disabled":
-        wandb_log = WandBLog(plan, settings.logger, module, extra, inherited)
-        callbacks.append(wandb_log)
-    callbacks.append(Recorder(plan, module, signals, extra))
+    logs: list[Log] = [
+        (TensorBoardLog if recipe.is_tensorboard else LightningLog)(plan, recipe, module, inherited)
+        for recipe in plan.loggers
+    ]
+    if spec := _wandb(settings):
+        logs.append(WandBLog(plan, spec, module, extra, inherited))
+    callbacks: list[Callback] = [*logs, Recorder(plan, module, signals, extra)]
     if plan.allocation.workers == 1:
         callbacks.append(Progress(module, f"{settings.problem.name} {settings.optimizer.name}"))
     trainer = Trainer(
@@ -146,8 +154,13 @@ def _fit(
             resume_from = checkpoint if checkpoint.exists() else None
             trainer.fit(module, itertools.count(), ckpt_path=resume_from)
     finally:
-        if wandb_log:
-            wandb_log.close(succeeded=module.done)
+        for one in logs:
+            one.close(succeeded=module.done)
+
+
+def _wandb(settings: Settings) -> WandB | None:
+    spec = settings.logger
+    return spec if isinstance(spec, WandB) and spec.mode != "disabled" else None
 
 
 @contextmanager
