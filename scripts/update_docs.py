@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pgdot.analysis.page import FILES
+from pgdot.analysis.files import FILES
 from pgdot.study.plateau.tables import VIEWS
 from pgdot.study.tables import READABLE
 

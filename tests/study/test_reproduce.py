@@ -16,6 +16,9 @@ def test_one_example_alone_resumes_and_is_provisional(cli):
     claims = pd.read_csv(cli.folder / "study-quick/report_files/claims.csv").set_index("where")
     assert claims.verdict["Example 1 c"] == "holds (provisional)"
     assert claims.verdict["Example 2 a"] == "inconclusive (provisional)"
+    page = (cli.folder / "study-quick/report.html").read_text(encoding="utf-8")
+    finding = page.index("PGD, PAGD, PGDOT and PAGDOT escape; GD stays stuck.")
+    assert finding < page.index("<img") < page.index("<table")
     assert "6 skipped" in cli(f"reproduce --quick --only example1 {SERIAL}").err
     assert "holds a quick study" in cli("reproduce output_dir=study-quick", expect=2).err
 
@@ -35,7 +38,17 @@ def test_a_miniature_of_the_whole_study_draws_every_figure(cli, monkeypatch):
     copy = make_folder(cli.folder / "my copy")
     cli(f"reproduce {parts} --widths 32 {SERIAL} --cifar10-jpeg", copy)
     files = cli.folder / "study/report_files"
-    figures = {"cubic", "example1", "example2", "example3", "example4", "appendix", "ties", "walk"}
+    figures = {
+        "headline",
+        "cubic",
+        "example1",
+        "example2",
+        "example3",
+        "example4",
+        "appendix",
+        "ties",
+        "walk",
+    }
     assert {path.stem for path in files.glob("*.pdf")} == figures
     assert pd.read_csv(files / "checks.csv").n.min() > 0
     assert set(pd.read_csv(files / "ablations.csv").change) == {

@@ -9,14 +9,26 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pgdot.analysis import style
-from pgdot.analysis.groups import Series
+from pgdot.analysis.groups import Panel, Series
+
+_MOST_CURVES = 12
+
+
+def legible(panel: Panel) -> tuple[str, list[Series]]:
+    """A title, and as many of the panel's series as one figure can show."""
+    if len(panel.series) <= _MOST_CURVES:
+        return panel.title, panel.series
+    losses = [np.median(one.values("final_loss")) for one in panel.series]
+    best = sorted(np.argsort(losses, kind="stable")[:_MOST_CURVES])
+    title = f"{panel.title}: the {_MOST_CURVES} lowest final losses of {len(losses)}"
+    return title, [panel.series[i] for i in best]
 
 
 def _looks(series: list[Series]) -> Iterator[tuple[Series, dict[str, Any]]]:
     seen: Counter[str] = Counter()
     for one in series:
         label = style.literal(textwrap.fill(one.label or one.optimizer, 44))
-        yield one, {**style.look(one.optimizer, seen[one.optimizer]), "label": label}
+        yield one, (one.line or style.look(one.optimizer, seen[one.optimizer])) | {"label": label}
         seen[one.optimizer] += 1
 
 
@@ -35,13 +47,8 @@ def draw_losses(ax: Axes, series: list[Series], *, log: bool | None = None) -> N
     """Medians, with bands from the first to the third quartile. A diverged seed ranks last."""
     unit, medians = _time_axis(ax, series), []
     for one, look in _looks(series):
-        losses = one.losses()
-        time, ordered = losses.index.to_numpy() / unit, np.sort(losses.to_numpy(), axis=1)
-        last = ordered.shape[1] - 1
-        middle = ordered[:, last // 2] / 2 + ordered[:, (last + 1) // 2] / 2
-        low, median, high = (
-            _drawable(v) for v in (ordered[:, last // 4], middle, ordered[:, last - last // 4])
-        )
+        steps, quartiles = one.curves()
+        time, (low, median, high) = steps / unit, _drawable(quartiles["loss"])
         ax.plot(
             time, median, **(look | {"marker": "o", "markevery": 1} if len(time) == 1 else look)
         )

@@ -1,7 +1,6 @@
 """Which runs belong together. Only runs that differ in nothing but their seeds are pooled."""
 
 import json
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pgdot.results.folder import damaged
+from pgdot.analysis import traces
 from pgdot.results.runs import Run, describe, differences, is_about_optimizer, varying_keys
-
-_MOST_POINTS = 600
 
 
 @dataclass
@@ -23,6 +20,7 @@ class Series:
     settings: dict[str, Any]
     runs: list[Run]
     label: str = ""
+    line: dict[str, Any] | None = None  #: how to draw it, if not as its optimizer usually is
 
     @property
     def optimizer(self) -> str:
@@ -59,8 +57,13 @@ class Series:
 
     def losses(self) -> pd.DataFrame:
         """Loss by logged step and seed: infinite once diverged, constant once terminated."""
-        frame = pd.concat([read_losses(run) for run in self.runs], axis=1).sort_index().ffill()
-        return frame.loc[:, ~frame.columns.duplicated(keep="last")]
+        steps, seeds, columns = traces.pool(list(map(traces.metrics, self.runs)))
+        return pd.DataFrame(columns["loss"], steps, seeds)
+
+    def curves(self) -> traces.Curves:
+        if len(self.runs) == 1:
+            return run_curves(self.runs[0])
+        return traces.over_seeds(traces.pool(list(map(traces.metrics, self.runs))))
 
 
 @dataclass
@@ -71,60 +74,43 @@ class Panel:
     series: list[Series]
 
 
-def read_losses(run: Run) -> pd.DataFrame:
-    if "losses" not in run.cache:
-        run.cache["losses"] = _thinned_losses(run)
-    return run.cache["losses"]
+def run_curves(run: Run) -> traces.Curves:
+    if "curves" not in run.cache:
+        run.cache["curves"] = traces.over_seeds(traces.metrics(run))
+    return run.cache["curves"]
 
 
-def _thinned_losses(run: Run) -> pd.DataFrame:
-    """Evenly spaced logged steps and the last one, so that a long run takes no more memory."""
-    assert run.folder is not None
-    summary = run.summary
-    interval = run.settings.get("log_every", 1) * (summary.get("steps_per_epoch") or 1)
-    stride = math.ceil(summary.get("total_steps", 1) / interval / _MOST_POINTS)
-    try:
-        columns = ["step", "seed", "loss"]
-        with pd.read_csv(run.folder.metrics, usecols=columns, chunksize=50_000) as chunks:
-            rows = pd.concat(
-                c[
-                    (c.step % (stride * interval) == 0)
-                    | (c.step == summary["steps"])
-                    | (stride == 1)
-                ]
-                for c in chunks
-            )
-        frame = rows.pivot(index="step", columns="seed", values="loss").astype(float)
-    except (OSError, ValueError, TypeError) as error:
-        raise damaged(run.folder.metrics, type(error).__name__) from error
-    if frame.empty:
-        raise damaged(run.folder.metrics, "it has no rows")
-    return frame.mask((~np.isfinite(frame)).cummax(), np.inf)
-
-
-def _split(
+def split(
     items: Iterable[Any], part: Callable[[Any], dict[str, Any]]
 ) -> list[tuple[dict[str, Any], list[Any]]]:
     groups: dict[str, tuple[dict[str, Any], list[Any]]] = {}
     for item in items:
         shared = part(item)
-        groups.setdefault(json.dumps(shared, sort_keys=True), (shared, []))[1].append(item)
+        groups.setdefault(json.dumps(shared, sort_keys=True, default=str), (shared, []))[1].append(
+            item
+        )
     return list(groups.values())
 
 
-def to_series(runs: Iterable[Run]) -> list[Series]:
+def to_series(runs: Iterable[Run], *, unfinished: bool = False) -> list[Series]:
+    """With ``unfinished``, each run that is not complete is a series of its own."""
+
     def without_seeds(run: Run) -> dict[str, Any]:
         return {k: v for k, v in run.settings.items() if k not in ("seed", "num_seeds")}
 
-    return [Series(*group) for group in _split((r for r in runs if r.complete), without_seeds)]
+    groups = split(
+        (run for run in runs if run.complete or unfinished),
+        lambda run: {"settings": without_seeds(run), "alone": run.complete or id(run)},
+    )
+    return [Series(shared["settings"], members) for shared, members in groups]
 
 
 def to_panels(series: list[Series]) -> list[Panel]:
     def setting(one: Series) -> dict[str, Any]:
         return {key: value for key, value in one.settings.items() if not is_about_optimizer(key)}
 
-    groups = _split(series, setting)
-    by_problem = _split(groups, lambda group: {"name": group[0]["problem.name"]})
+    groups = split(series, setting)
+    by_problem = split(groups, lambda group: {"name": group[0]["problem.name"]})
     panels = []
     for problem, members in by_problem:
         keys = varying_keys([shared for shared, _ in members])

@@ -1,6 +1,7 @@
 """Estimates with 95% confidence intervals. Each value passed in is one independent unit."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ def _text(value: float, form: str) -> str:
     )
 
 
+@cache
+def _outside(n: int) -> int:
+    return int(stats.binom.ppf(_TAIL, n, 0.5))
+
+
 def median(values: ArrayLike) -> Interval:
     """The exact interval from order statistics. It is unbounded under six values.
 
@@ -36,7 +42,7 @@ def median(values: ArrayLike) -> Interval:
     ordered = np.sort(np.asarray(values, dtype=float))
     n = len(ordered)
     middle = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
-    outside = int(stats.binom.ppf(_TAIL, n, 0.5))
+    outside = _outside(n)
     if outside == 0:
         return Interval(middle, -math.inf, math.inf, n)
     return Interval(middle, float(ordered[outside - 1]), float(ordered[n - outside]), n)

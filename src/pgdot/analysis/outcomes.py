@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pgdot.analysis import intervals
-from pgdot.analysis.groups import Series
+from pgdot.analysis.groups import Panel, Series
 from pgdot.analysis.intervals import Interval
 
 NOTE = (
@@ -42,6 +42,29 @@ def outcome(series: Series) -> dict[str, Any]:
     return {**row, "confidence": confidence, "test_accuracy": float(np.median(accuracy))}
 
 
+def frame(panels: list[Panel]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"setting": panel.title, "optimizer": one.label, **outcome(one)}
+        for panel in panels
+        for one in panel.series
+    )
+
+
+def estimates(series: Series) -> dict[str, tuple[Interval, str]]:
+    """Each outcome that the series has, with its interval, and as text."""
+    found: dict[str, tuple[Interval, str]] = {}
+    for name in ("final_loss", "test_loss", "test_accuracy", "escape_step"):
+        if name in series.runs[0].summary:
+            values = series.values(name, missing=0 if name == "test_accuracy" else np.inf)
+            interval, _ = intervals.median_or_range(values)
+            if name != "escape_step":
+                form = ".1%" if name == "test_accuracy" else ".4g"
+                found[name] = interval, _value_text(interval, form)
+            elif series.escape_level is not None:
+                found[name] = interval, _escape_text(interval, series.length)
+    return found
+
+
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
     """Rows of ``outcome`` as text. The columns before them are kept."""
     shown = frame.iloc[:, : frame.columns.get_loc("seeds")].fillna("")
@@ -49,8 +72,11 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     shown["escaped"] = [
         "" if math.isnan(r["escaped"]) else f"{r['escaped']:.0f}/{r['seeds']}" for r in rows
     ]
-    shown["escape step"] = [_escape(row) for row in rows]
-    shown["final loss"] = [_loss(row) for row in rows]
+    shown["escape step"] = [
+        "" if math.isnan(r["escaped"]) else _escape_text(_interval(r, "escape_step"), r["steps"])
+        for r in rows
+    ]
+    shown["final loss"] = [_value_text(_interval(row, "final_loss"), ".4g") for row in rows]
     shown["test loss"] = [
         "" if math.isnan(r.get("test_loss", math.nan)) else f"{r['test_loss']:.4g}" for r in rows
     ]
@@ -61,21 +87,16 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     return shown.loc[:, (shown != "").any()]
 
 
-def _ends(row: dict[str, Any], name: str) -> tuple[float, float, float]:
-    return row[name], row[f"{name}_low"], row[f"{name}_high"]
+def _interval(row: dict[str, Any], name: str) -> Interval:
+    return Interval(row[name], row[f"{name}_low"], row[f"{name}_high"], row["seeds"])
 
 
-def _loss(row: dict[str, Any]) -> str:
-    interval = Interval(*_ends(row, "final_loss"), row["seeds"])
+def _value_text(interval: Interval, form: str) -> str:
     if math.isinf(interval.estimate):
         return "diverged"
-    return f"{interval:.4g}" if row["seeds"] > 1 else f"{interval.estimate:.4g}"
+    return format(interval if interval.n > 1 else interval.estimate, form)
 
 
-def _escape(row: dict[str, Any]) -> str:
-    if math.isnan(row["escaped"]):
-        return ""
-    texts = [
-        f"{v:.0f}" if math.isfinite(v) else f">{row['steps']}" for v in _ends(row, "escape_step")
-    ]
-    return texts[0] if row["seeds"] == 1 or not row["escaped"] else "{} [{}, {}]".format(*texts)
+def _escape_text(interval: Interval, length: int) -> str:
+    texts = [f"{v:.0f}" if math.isfinite(v) else f">{length}" for v in interval[:3]]
+    return texts[0] if interval.n == 1 or math.isinf(interval.low) else "{} [{}, {}]".format(*texts)

@@ -1,7 +1,7 @@
-"""Write a report: one self-contained page, with its figures and tables as files beside it."""
+"""Write a page of text, figures and tables that stands alone, with their files beside it."""
 
 import base64
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pgdot import __version__, atomic
-from pgdot.analysis import style
+from pgdot.analysis.files import FILES, Files
 
-PAGE, FILES = "report.html", "report_files"
+PAGE = "report.html"
 
 
 class Table(NamedTuple):
@@ -35,63 +35,27 @@ class Section:
     text: str = ""
     pictures: list[Picture] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
+    points: list[tuple[str, str]] = field(default_factory=list)  #: each with a bold beginning
 
 
-def write(
-    root: Path,
-    title: str,
-    lead: str,
-    sections: Iterable[Section],
-    csv_only: Mapping[str, pd.DataFrame] | None = None,
-) -> Path:
-    """``csv_only`` are tables that belong to no section, by the names of their files."""
-    folder, written, rendered = root / FILES, set(), []
-    for name, frame in (csv_only or {}).items():
-        write_csv(frame, folder / f"{name}.csv")
-        written.add(f"{name}.csv")
+def render(template: str, **values: Any) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template(template).render(files=FILES, version=__version__, **values)
+
+
+def write(root: Path, title: str, lead: str, sections: Iterable[Section]) -> Path:
+    files, drawn = Files(root), []
     for section in sections:
-        images = []
-        for name, figure, caption in section.pictures:
-            for suffix in ("png", "pdf"):
-                style.save(figure, folder / f"{name}.{suffix}")
-                written.add(f"{name}.{suffix}")
-            encoded = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-            images.append({"data": encoded, "caption": caption, "name": name})
+        images = [
+            (base64.b64encode(files.add_figure(name, figure).read_bytes()).decode(), caption)
+            for name, figure, caption in section.pictures
+        ]
         for table in section.tables:
             if table.name:
-                write_csv(table.data, folder / f"{table.name}.csv")
-                written.add(f"{table.name}.csv")
-        tables = [table for table in section.tables if table.shown is not None]
-        rendered.append(
-            {"title": section.title, "text": section.text, "images": images, "tables": tables}
-        )
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
-    page = template.render(
-        title=title, lead=lead, sections=rendered, files=FILES, version=__version__
-    )
-    atomic.write_text(root / PAGE, page)
-    _remove_outdated(folder, written)
+                files.add_table(table.name, table.data)
+        drawn.append((section, images))
+    atomic.write_text(root / PAGE, render("page.html", title=title, lead=lead, sections=drawn))
+    files.remove_outdated()
     return root / PAGE
-
-
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    atomic.write_text(
-        path, frame.map(_inert).to_csv(index=False, float_format="%.8g", lineterminator="\n")
-    )
-
-
-def _inert(value: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
-    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-    return f"'{value}" if is_formula else value
-
-
-def _remove_outdated(folder: Path, written: set[str]) -> None:
-    """Delete what an earlier report wrote and this one did not. Users' files stay."""
-    index = folder / ".index"
-    outdated = set(index.read_text().split()) - written if index.exists() else set()
-    for path in folder.glob("*"):
-        if path.name in outdated:
-            path.unlink()
-    atomic.write_text(index, "\n".join(sorted(written)))

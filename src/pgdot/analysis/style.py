@@ -36,13 +36,17 @@ _MARKERS = ("", "o", "s", "^", "D", "v", "P", "X", "*", "<", ">", "h")
 
 
 def look(optimizer: str, variant: int = 0) -> dict[str, Any]:
-    """Line properties. Variants of one optimizer keep its colour and differ in their markers."""
+    """As the study draws it. Variants of one optimizer keep its colour, and differ in markers."""
     code = zlib.crc32(optimizer.encode())
     spare = _SPARE_COLOURS[code % len(_SPARE_COLOURS)], _SPARE_DASHES[code % len(_SPARE_DASHES)]
     colour, dashes = _LOOKS.get(optimizer, spare)
-    marker = {"marker": _MARKERS[variant % len(_MARKERS)], "markevery": 0.12, "markersize": 4.5}
+    return line(colour, dashes, _MARKERS[variant % len(_MARKERS)])
+
+
+def line(colour: str, dashes: Any, marker: str) -> dict[str, Any]:
+    marks = {"marker": marker, "markevery": 0.12, "markersize": 4.5}
     layer = 2 if dashes == "-" else 3  # where curves coincide, a solid one would hide the rest
-    return {"color": colour, "linestyle": dashes, "linewidth": 1.7, "zorder": layer, **marker}
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.7, "zorder": layer, **marks}
 
 
 def literal(text: str) -> str:

@@ -19,7 +19,7 @@ _BLUE, _ORANGE = "#0072B2", "#D55E00"
 _WALK_LOOKS = (("#000000", ":"), ("#56B4E9", "--"), (_BLUE, "-"), ("#009E73", "-."), (_ORANGE, "-"))
 
 
-def _labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list[Series]:
+def labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list[Series]:
     found = []
     for optimizer in optimizers:
         with suppress(NotRun):
@@ -37,6 +37,13 @@ def _losses(ax: Axes, series: list[Series], title: str) -> None:
             ax.text(0.97, 0.91, text, ha="right", va="top", fontsize=8.5, transform=ax.transAxes)
     else:
         ax.text(0.5, 0.5, "not run", ha="center", transform=ax.transAxes)
+
+
+def headline(series: list[Series], cell: Cell) -> Figure:
+    figure, ((ax,),) = style.grid(1, 1, width=7, height=3.3)
+    _losses(ax, series, str(cell))
+    style.legend_below(figure, ax)
+    return figure
 
 
 def cubic(path: pd.DataFrame) -> Figure:
@@ -74,7 +81,7 @@ def example1(evidence: Evidence, profile: pd.DataFrame, landscape: pd.DataFrame)
     axes[0, 1].set(xlabel="x₁", ylabel="x₂", aspect="equal")
     axes[0, 1].grid(False)
     curves.set_title(axes[0, 1], "The landscape, d = 2: each ring is a plateau")
-    series = _labelled(evidence, Cell("staircase"), ("gd", "agd", *PERTURBED))
+    series = labelled(evidence, Cell("staircase"), ("gd", "agd", *PERTURBED))
     _losses(axes[1, 0], series, "d = 4")
     curves.draw_escapes(axes[1, 1], series)
     curves.set_title(axes[1, 1], "Seeds that have reached f < 0.1")
@@ -120,7 +127,7 @@ def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:
         left.plot(fit.s, fit[optimizer], **style.look(optimizer))
     left.set(xlabel="s", ylabel="y")
     curves.set_title(left, "The median seed's fit, first instance")
-    _losses(middle, _labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
+    _losses(middle, labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
     middle.set_ylim(0, 0.065)
     _per_instance(right, evidence, Cell("airy"), "final_loss")
     style.legend_below(figure, left, middle)
@@ -130,7 +137,7 @@ def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:
 def example3(evidence: Evidence) -> Figure:
     figure, axes = style.grid(2, 2, width=5.4)
     for (left, right), name in zip(axes, ("linear_quadratic", "phase_retrieval"), strict=True):
-        series = _labelled(evidence, Cell(name), ("gd", *PERTURBED))
+        series = labelled(evidence, Cell(name), ("gd", *PERTURBED))
         _losses(left, series, f"{NAMES[name].capitalize()}, first instance")
         _per_instance(right, evidence, Cell(name), "escape_step")
     style.legend_below(figure, *axes[:, 0])
@@ -144,7 +151,7 @@ def networks(evidence: Evidence, starts: Sequence[str], optimizers: Sequence[str
         len(cells) // columns, columns, width=4.2 if columns > 1 else 7, height=2.8
     )
     for ax, cell in zip(axes.flat, cells, strict=True):
-        _losses(ax, _labelled(evidence, cell, optimizers), str(cell))
+        _losses(ax, labelled(evidence, cell, optimizers), str(cell))
     style.legend_below(figure, *axes.flat)
     return figure
 
@@ -154,7 +161,7 @@ def ties(evidence: Evidence, ablations: list[Series]) -> Figure:
     figure, (axes,) = style.grid(1, 2, width=5.4, height=3.5)
     for ax, problem in zip(axes, ("mnist", evidence.design.cifar), strict=True):
         cell = Cell(problem, "negative_mean", MAIN_WIDTH)
-        series = _labelled(evidence, cell, ("adam", "pgd", "pagdot", "pgdot"))
+        series = labelled(evidence, cell, ("adam", "pgd", "pagdot", "pgdot"))
         for rule in ("split", "right"):
             series += [
                 dataclasses.replace(one, label=f"PGDOT ties {rule}")

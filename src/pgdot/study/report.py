@@ -8,12 +8,14 @@ import pandas as pd
 from pgdot.analysis import outcomes, page
 from pgdot.analysis.groups import Series, to_panels, to_series
 from pgdot.analysis.page import Picture, Section, Table
-from pgdot.analysis.report import outcome_frame, troubles, usable_runs
-from pgdot.study import figures, sensitivity, tables
-from pgdot.study.claims import PERTURBED, judge
+from pgdot.analysis.troubles import troubles, usable_runs
+from pgdot.results.runs import Run
+from pgdot.study import figures, findings, sensitivity, tables
+from pgdot.study.claims import PERTURBED, Claim, judge
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
 from pgdot.study.plateau import report as plateau
+from pgdot.study.plateau import scores
 
 _BANDS = "Curves are medians over seeds, with bands from the first to the third quartile."
 _RULES = (
@@ -41,24 +43,26 @@ def write_study_report(root: Path) -> Path:
         lead += (
             " CIFAR-10 is a JPEG copy, whose pixels differ slightly from the official archive's."
         )
+    claims, beyond = judge(evidence), scores.results(root / "plateau")
     sections = [
-        _claims(evidence),
+        findings.section(evidence, claims, variants, beyond),
+        _claims(claims, design),
         *_examples(root, evidence),
         *_reasons(evidence, variants),
         *_walk(root / "walk"),
-        *plateau.sections(root / "plateau"),
-        *troubles(root, everything),
+        *plateau.sections(root / "plateau", beyond),
+        *_troubles(root, everything),
     ]
     if panels := to_panels(evidence.series):
-        frame = pd.concat(map(outcome_frame, panels), ignore_index=True)
+        frame = outcomes.frame(panels)
         table = Table("results", frame, outcomes.readable(frame), f"{len(frame)} rows")
         sections.append(Section("Every setting", outcomes.NOTE, tables=[table]))
     return page.write(root, "Occupation-time-adapted perturbations: a reproduction", lead, sections)
 
 
-def _claims(evidence: Evidence) -> Section:
-    checks = tables.checks(judge(evidence))
-    claims = tables.readable_claims(checks, provisional=evidence.design.quick)
+def _claims(judged: list[Claim], design: Design) -> Section:
+    checks = tables.checks(judged)
+    claims = tables.readable_claims(checks, provisional=design.quick)
     every = Table("checks", checks, tables.readable_checks(checks), f"All {len(checks)} checks")
     return Section("The paper's claims", _RULES, tables=[Table("claims", claims, claims), every])
 
@@ -140,3 +144,12 @@ def _walk(folder: Path) -> Iterator[Section]:
         text = "The exponent is fitted over the last two decades of t. The conjecture is 4/3."
         picture = Picture("walk", figures.walks(paths, growth), caption)
         yield Section("The vertex-repelling walk", text, [picture], _table("walks", frame))
+
+
+def _troubles(root: Path, runs: list[Run]) -> Iterator[Section]:
+    if rows := troubles(root, runs):
+        frame = pd.DataFrame(rows)
+        text = "Diverged seeds count in the figures and tables. Runs that are not complete do not."
+        folded = f"{len(rows)} runs" if len(rows) > 10 else None
+        table = Table("troubled_runs", frame, frame, folded)
+        yield Section("Unfinished, failed and diverged runs", text, tables=[table])

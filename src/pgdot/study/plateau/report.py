@@ -32,8 +32,9 @@ _FOLDED = {
 }
 
 
-def sections(folder: Path) -> Iterator[Section]:
-    if (frame := scores.results(folder)).empty:
+def sections(folder: Path, frame: pd.DataFrame) -> Iterator[Section]:
+    """``frame`` is the folder's ``scores.results``."""
+    if frame.empty:
         return
     shown = [
         Table(None if name in _FOLDED else "plateau", frame, view(frame), _FOLDED.get(name))

@@ -1,0 +1,1 @@
+"""The interactive page of a sweep, as one file or served live."""

@@ -1,0 +1,134 @@
+// The charts that compare rows: curves, the outcome against each setting, and the heat map.
+
+const MOST_CURVES = 12, MOST_POINTS = 150, MOST_CELLS = 3600, MOST_TICKS = 10;
+
+const stampOf = rows => rows.map(row => [row.id, row.revision, row.look, row.label]);
+
+function showCurves({ sweep, rows, ranked, chosen, outcome }) {
+  const names = [...new Set(sweep.rows.flatMap(row => Object.keys(row.curves?.columns ?? {})))];
+  const metric = names.includes(state.metric) ? state.metric : "loss", nameOf = name => METRICS[name] ?? name;
+  setOptions($("metric"), (names.length ? names : ["loss"]).map(name => [name, nameOf(name)]), metric);
+
+  const has = row => row?.curves?.columns[metric];
+  const running = rows.filter(row => row.status === "running" && has(row)).slice(0, MOST_CURVES / 2);
+  const wanted = [...new Set([chosen, ...running, ...ranked].filter(has))];
+  const kept = new Set(wanted.slice(0, MOST_CURVES)), shown = rows.filter(row => kept.has(row));
+  const time = timeOf(sweep), curves = shown.map(row => curveOf(row.curves, metric, time.unit(row)));
+  const isLog = $("log").checked = state.log ?? suitsLog(curves.flatMap(curve => curve.y));
+  plot($("curves"), [sweep.title, stampOf(shown), metric, isLog], () => [
+    shown.flatMap((row, i) => curveTraces(row, curves[i])),
+    { xaxis: time.axis, yaxis: axisOf(nameOf(metric), [sweep.title, metric], isLog) },
+  ]);
+
+  const labelOf = row => row.label + (row.outcomes.final_loss ? "" : ` (${row.status})`);
+  fill($("legend"), shown.map(row => [row.id, row.look, labelOf(row)]), () => shown.map(row => element(
+    "button", { className: "plain", onclick: () => choose({ row: row.id }) }, swatch(row), labelOf(row))));
+  const meanings = Object.entries(store.index.meaning).filter(([, keys]) => keys.length)
+    .map(([channel, keys]) => `${channel} stands for ${keys.join(" and ")}`);
+  $("curves-note").textContent = [
+    wanted.length > shown.length
+      ? `${shown.length} of ${count(wanted.length, "curve")}: the chosen row, running ones, and the best by ${OUTCOMES[outcome]}.` : "",
+    metric === "perturbations" ? "Means over seeds." : "Medians over seeds, with bands from the first to the third quartile.",
+    meanings.length ? `Throughout, ${meanings.join("; ")}.` : "",
+    "Drag to zoom, and double-click to zoom out.",
+  ].join(" ");
+}
+
+// Of the rows that `placeOf` puts together, the best.
+function bestOf(ranked, outcome, placeOf) {
+  const found = new Map();
+  for (const row of ranked) if (row.outcomes[outcome] && !found.has(placeOf(row))) found.set(placeOf(row), row);
+  return [...found.values()];
+}
+
+function valueOf(row, outcome, part = 0) {
+  return row.outcomes[outcome][part] ?? (outcome === "escape_step" ? row.length : null);
+}
+
+const hoverOf = (row, { outcome, mark }) => literal(`${mark(row)} ${row.label}`.trim()) + `<br>${literal(row.outcomes[outcome][3])}`;
+
+// A few values stand evenly, each with its tick.
+function settingAxis(key, about) {
+  const axis = axisOf(key.name, about), stride = Math.ceil(key.levels.length / MOST_TICKS);
+  const tickvals = key.levels.map((_, i) => i).filter(i => i % stride === 0);
+  const tickOf = i => (key.numbers[i] === null ? key.levels[i].slice(0, 24) : +key.numbers[i].toPrecision(stride > 1 ? 3 : 6));
+  return { ...axis, tickvals, ticktext: tickvals.map(i => literal(levelName(key, tickOf(i)))), showgrid: false };
+}
+
+function showAgainst(view) {
+  const { sweep, ranked, outcome } = view;
+  const keys = sweep.keys.filter(key => key.levels.length > 1 && ranked[0]?.outcomes[outcome]);
+  $("against-note").hidden = !keys.length;
+  ifChanged($("against"), [sweep.title, keys.map(key => key.key)], target => {
+    for (const old of target.children) window.Plotly?.purge(old);
+    target.replaceChildren(...keys.map(() => element("div", { className: "chart" })));
+  });
+  keys.forEach((key, i) => {
+    const k = sweep.keys.indexOf(key);
+    const rows = bestOf(ranked, outcome, row => `${row.at[0]} ${row.at[k]}`)
+      .filter(row => valueOf(row, outcome) !== null).slice(0, MOST_POINTS);
+    const inputs = [stampOf(rows), rows.map(view.mark), outcome, key.levels];
+    plot($("against").children[i], inputs, () => against(view, key, k, rows));
+  });
+}
+
+function against(view, key, k, rows) {
+  const { sweep, outcome, mark } = view, about = [sweep.title, key.key];
+  const isTrue = key.levels.length > MOST_TICKS && key.numbers.every(number => number !== null);
+  const sharing = Map.groupBy([...rows].sort((a, b) => a.at[0] - b.at[0]), row => row.at[k]);
+  const xOf = row => {
+    const others = sharing.get(row.at[k]), gap = Math.min(0.14, 0.7 / others.length);
+    return isTrue ? key.numbers[row.at[k]] : row.at[k] + gap * (others.indexOf(row) - (others.length - 1) / 2);
+  };
+  const points = [...Map.groupBy(rows, row => (isTrue || rows.length > 40 ? "" : row.look[0]))].map(([colour, own]) => {
+    const reach = part => own.map(row => Math.abs((valueOf(row, outcome, part) ?? valueOf(row, outcome)) - valueOf(row, outcome)));
+    return {
+      x: own.map(xOf), y: own.map(row => valueOf(row, outcome)), mode: "markers+text", customdata: own.map(row => row.id),
+      marker: { color: own.map(row => row.look[0]), symbol: own.map(symbolOf), size: rows.length > 40 ? 6 : 10 },
+      error_y: { array: reach(2), arrayminus: reach(1), symmetric: false, color: colour || "#999", width: 0, thickness: 1.5 },
+      text: own.map(row => (rows.length > 40 && row !== view.best ? "" : mark(row))), textposition: "top right", cliponaxis: false,
+      hovertext: own.map(row => hoverOf(row, view)), hoverinfo: "text",
+    };
+  });
+  const joined = k && key.numbers.some(number => number !== null) ? [...Map.groupBy(rows, row => row.at[0]).values()] : [];
+  const lines = joined.map(own => own.filter(row => key.levels[row.at[k]] !== ABSENT).sort((a, b) => a.at[k] - b.at[k])).map(own => (
+    { x: own.map(xOf), y: own.map(row => valueOf(row, outcome)), mode: "lines", line: { color: "#ccc", width: 1 }, hoverinfo: "skip" }));
+  return [[...lines, ...points], {
+    xaxis: isTrue ? axisOf(key.name, about, suitsLog(key.numbers)) : { ...settingAxis(key, about), range: [-0.5, key.levels.length - 0.5] },
+    yaxis: axisOf(OUTCOMES[outcome], [about, outcome], suitsLog(rows.map(row => valueOf(row, outcome)))),
+  }];
+}
+
+function showHeat(view) {
+  const { sweep, ranked, outcome } = view, keys = sweep.keys.filter(key => key.levels.length > 1);
+  if (($("heat-part").hidden = keys.length < 2 || !ranked[0]?.outcomes[outcome])) return;
+  const preferred = [...keys].sort((a, b) => (a.key === OPTIMIZER) - (b.key === OPTIMIZER));
+  const x = keys.find(key => key.key === state.heatX) ?? preferred[0];
+  const y = keys.find(key => key.key === state.heatY && key !== x) ?? preferred.find(key => key !== x);
+  setOptions($("heat-x"), keys.map(key => [key.key, key.name]), x.key);
+  setOptions($("heat-y"), keys.filter(key => key !== x).map(key => [key.key, key.name]), y.key);
+  const [kx, ky] = [x, y].map(key => sweep.keys.indexOf(key));
+  const rows = bestOf(ranked, outcome, row => `${row.at[kx]} ${row.at[ky]}`);
+  const [xs, ys] = [kx, ky].map(k => [...new Set(rows.map(row => row.at[k]))].sort((a, b) => a - b));
+  const isTooFine = $("heat").hidden = xs.length * ys.length > MOST_CELLS;
+  $("heat-note").textContent = isTooFine ? "These two have too many values for a heat map: narrow them with the filters."
+    : `Each cell shows the ${OUTCOMES[outcome]} of its best row. Darker is better.`;
+  if (isTooFine) return;
+  plot($("heat"), [stampOf(rows), rows.map(view.mark), outcome, x.key, y.key, xs, ys], () => {
+    const cells = new Map(rows.map(row => [`${row.at[kx]} ${row.at[ky]}`, row]));
+    const grid = of => ys.map(j => xs.map(i => (cells.has(`${i} ${j}`) ? of(cells.get(`${i} ${j}`)) : null)));
+    const isLog = suitsLog(rows.map(row => valueOf(row, outcome)));
+    const shade = value => (value === null ? null : isLog ? Math.log10(value) : value);
+    const hasRoom = xs.length <= $("heat").clientWidth / 60 && ys.length <= 14;
+    const textOf = row => literal(`${hasRoom || row === view.best ? view.mark(row) : ""} ${hasRoom ? row.outcomes[outcome][3].split(" ")[0] : ""}`.trim());
+    const axis = (key, places) => settingAxis(
+      { ...key, levels: places.map(i => key.levels[i]), numbers: places.map(i => key.numbers[i]) }, [sweep.title, key.key]);
+    return [[{
+      type: "heatmap", z: grid(row => shade(valueOf(row, outcome))), customdata: grid(row => row.id),
+      text: grid(textOf).map(line => line.map(text => text ?? "")), texttemplate: "%{text}", textfont: { size: 12 },
+      hovertext: grid(row => hoverOf(row, view)), hoverinfo: "text", hoverongaps: false, xgap: 1, ygap: 1,
+      colorscale: [[0, "#252525"], [1, "#e6e6e6"]], reversescale: outcome === "test_accuracy",
+      showscale: !hasRoom, colorbar: { thickness: 10, title: { text: isLog ? "log₁₀" : "" } },
+    }], { xaxis: axis(x, xs), yaxis: axis(y, ys) }];
+  });
+}

@@ -1,0 +1,95 @@
+// The data, what the reader has chosen, and what follows from the two.
+
+const OUTCOMES = {
+  final_loss: "final loss", test_loss: "test loss", test_accuracy: "test accuracy", escape_step: "escape step",
+};
+const METRICS = {
+  loss: "training loss", test_loss: "test loss", test_accuracy: "test accuracy", grad_norm: "gradient norm",
+  perturbations: "perturbations so far", lr: "step size", trials: "trials so far", trials_kept: "trials kept",
+};
+const OPTIMIZER = "optimizer.name", ABSENT = "–";
+
+const store = { version: "", index: null, results: new Map(), revision: 0 };
+// Choices are kept by name, so that they outlast an update.
+const state = {
+  problem: null, outcome: "final_loss", metric: "loss", log: null, row: null,
+  filters: new Map(), sort: null, descending: false, heatX: null, heatY: null,
+  page: null, // the best row's
+};
+
+function take(changes) {
+  store.version = changes.version;
+  if (!changes.index) return false;
+  store.index = changes.index;
+  store.revision += 1;
+  for (const [id, results] of Object.entries(changes.results)) {
+    store.results.set(id, { ...results, revision: store.revision });
+  }
+  for (const sweep of store.index.sweeps) {
+    for (const key of sweep.keys) key.places = new Map(key.levels.map((text, i) => [text, i]));
+    for (const row of sweep.rows) {
+      Object.assign(row, store.results.get(row.id));
+      row.at = sweep.keys.map(({ key, places }) => places.get(row.settings[key] ?? sweep.shared[key] ?? ABSENT));
+    }
+  }
+  return true;
+}
+
+function filterOf(sweep, key) {
+  const name = JSON.stringify([sweep.title, key.key]);
+  if (!state.filters.has(name)) state.filters.set(name, { hidden: new Set(), only: "", low: "", high: "" });
+  return state.filters.get(name);
+}
+
+function passes(filter, text, number) {
+  if (filter.hidden.has(text) || (filter.only && filter.only !== text)) return false;
+  return number === null || !((filter.low !== "" && number < +filter.low) || (filter.high !== "" && number > +filter.high));
+}
+
+// Lower is better. A value that diverged or never escaped is the worst, and an unfinished row has none.
+function score(row, outcome, part = 0) {
+  const values = row.outcomes[outcome];
+  if (!values) return NaN;
+  return outcome === "test_accuracy" ? -values[part && 3 - part] : values[part] ?? Infinity;
+}
+
+function compare(a, b) {
+  return Number.isNaN(a) || Number.isNaN(b) ? Number.isNaN(a) - Number.isNaN(b) : (a > b) - (a < b);
+}
+
+function currentView() {
+  const { sweeps } = store.index;
+  const sweep = sweeps.find(one => one.title === state.problem) ?? sweeps[0];
+  state.problem = sweep.title;
+  const allowed = sweep.keys.map(key => {
+    const filter = filterOf(sweep, key);
+    return key.levels.map((text, i) => passes(filter, text, key.numbers[i]));
+  });
+  const rows = sweep.rows.filter(row => row.at.every((place, k) => allowed[k][place]));
+  const outcomes = Object.keys(OUTCOMES).filter(name => sweep.rows.some(row => row.outcomes[name]));
+  const outcome = outcomes.includes(state.outcome) ? state.outcome : "final_loss";
+  const ranked = [...rows].sort((a, b) => compare(score(a, outcome), score(b, outcome)));
+  const best = ranked.length && Number.isFinite(score(ranked[0], outcome)) ? ranked[0] : null;
+  const isTied = row => row !== best && score(row, outcome, 1) < Infinity && score(row, outcome, 1) <= score(best, outcome, 2);
+  const ties = new Set(best ? ranked.filter(isTied) : []);
+  const chosen = rows.find(row => row.id === state.row)
+    ?? ranked.find(row => row.occupation || row.trials?.length) ?? ranked.find(row => row.curves) ?? ranked[0];
+  if (state.row === null && chosen?.curves) state.row = chosen.id;
+  const mark = row => (row === best ? "★" : ties.has(row) ? "≈" : "");
+  return { sweep, rows, ranked, outcomes, outcome, best, ties, chosen, mark };
+}
+
+// Base64, after the number of bytes that each value takes.
+function unpack(text) {
+  const { buffer } = Uint8Array.from(atob(text.slice(1)), letter => letter.charCodeAt(0));
+  return Array.from(text[0] === "4" ? new Float32Array(buffer) : new Float64Array(buffer), v => (Math.abs(v) < 1e100 ? v : null));
+}
+
+// A column over time, with its band if it has one.
+function curveOf(packed, name, unit) {
+  if (!packed?.columns[name]) return null;
+  const x = unpack(packed.steps).map(step => step / unit), values = unpack(packed.columns[name]);
+  if (values.length === x.length) return { x, y: values };
+  const [low, y, high] = [0, 1, 2].map(i => values.slice(i * x.length, (i + 1) * x.length));
+  return { x, y, low, high };
+}

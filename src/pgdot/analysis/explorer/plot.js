@@ -1,0 +1,84 @@
+// What all charts share. Plotly draws them one at a time, so that the page answers in between.
+
+const NEUTRAL = "#444444";
+const waiting = new Map();
+let isDrawing = false;
+
+// Plotly reads some HTML in any text.
+const literal = text => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+// `make` gives the traces and the layout, and is called only if the inputs have changed.
+function plot(target, inputs, make) {
+  ifChanged(target, inputs, () => waiting.set(target, make));
+  if (!isDrawing && waiting.size) {
+    isDrawing = true;
+    document.body.ariaBusy = true;
+    if (window.Plotly) setTimeout(drawNext);
+    else addEventListener("DOMContentLoaded", drawNext);
+  }
+}
+
+async function drawNext() {
+  const [[target, make]] = waiting;
+  try {
+    if (target.querySelector(".zoombox")) return; // the reader is dragging a zoom
+    waiting.delete(target);
+    if (target.offsetParent) await draw(target, ...make());
+    else target.signature = null;
+  } finally {
+    isDrawing = waiting.size > 0;
+    document.body.ariaBusy = isDrawing;
+    if (isDrawing) setTimeout(drawNext);
+  }
+}
+
+async function draw(target, traces, layout) {
+  const axis = { automargin: true, gridcolor: "#ececec", zeroline: false, showline: true, linecolor: "#999", exponentformat: "e", minorloglabels: "complete" };
+  const isNew = !target.on;
+  await Plotly.react(target, traces, {
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1a1a1a" },
+    margin: { l: 45, r: 10, t: 28, b: 40 }, showlegend: false, hovermode: "closest",
+    // On a phone, a drag should scroll the page until the reader asks for the zoom.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", uirevision: "always",
+    ...layout, xaxis: { ...axis, ...layout.xaxis }, yaxis: { ...axis, ...layout.yaxis },
+  }, { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] });
+  if (isNew) {
+    target.on("plotly_click", ({ points: [point] }) => {
+      const id = point.customdata ?? point.data.meta;
+      if (typeof id === "string") choose({ row: id });
+    });
+  }
+}
+
+// A zoom lasts as long as `about` is the same.
+function axisOf(title, about, isLog = false) {
+  const type = isLog ? "log" : "linear";
+  return { title: { text: literal(title), standoff: 6 }, type, uirevision: JSON.stringify([about, type]) };
+}
+
+function suitsLog(values) {
+  const finite = values.filter(value => value !== null);
+  const low = finite.reduce((a, b) => Math.min(a, b), Infinity);
+  return low > 0 && finite.some(value => value > 30 * low);
+}
+
+const symbolOf = row => store.index.markers[row.look[1]][0];
+
+function curveTraces(row, { x, y, low, high }) {
+  const colour = row.look[0], dash = dashOf(row).map(length => `${length}px`).join(",") || "solid";
+  const line = {
+    x, y, mode: "lines+markers", name: literal(row.label), meta: row.id, line: { color: colour, dash, width: 2 },
+    marker: { symbol: symbolOf(row), size: 7, maxdisplayed: 8 },
+    text: x.map(() => literal(row.label)), hovertemplate: "%{text}<br>%{y:.5~g} at %{x:.6~g}<extra></extra>",
+  };
+  if (!low) return [line];
+  const known = x.map((_, i) => i).filter(i => low[i] !== null && high[i] !== null);
+  const edge = values => ({ x: known.map(i => x[i]), y: known.map(i => values[i]), mode: "lines", line: { width: 0 }, hoverinfo: "skip", showlegend: false });
+  return [edge(low), { ...edge(high), fill: "tonexty", fillcolor: `${colour}22` }, line];
+}
+
+// In epochs only where all rows have them, since batch sizes may differ.
+function timeOf({ title, rows }) {
+  const hasEpochs = rows.every(row => row.perEpoch);
+  return { axis: axisOf(hasEpochs ? "epoch" : "step", title), unit: row => (hasEpochs ? row.perEpoch : 1) };
+}

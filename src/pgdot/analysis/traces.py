@@ -1,0 +1,107 @@
+"""A run's CSV files as arrays, thinned so that a long run takes no more memory."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pgdot.results.folder import damaged
+from pgdot.results.runs import Run
+
+_MOST_POINTS = 600
+
+
+class Trace(NamedTuple):
+    steps: np.ndarray
+    seeds: list[int]
+    columns: dict[str, np.ndarray]  #: each is ``[steps, seeds]``
+
+
+class Curves(NamedTuple):
+    steps: np.ndarray
+    quartiles: dict[str, np.ndarray]  #: each is ``[3, steps]``: the first, the median, the third
+
+
+def metrics(run: Run) -> Trace:
+    """Evenly spaced logged steps and the last one. The loss is infinite once it has diverged."""
+    assert run.folder is not None
+    summary, every = run.summary, run.settings.get("log_every")
+    interval = max(1, every if isinstance(every, int) else 1) * (
+        summary.get("steps_per_epoch") or 1
+    )
+    stride = math.ceil(summary.get("total_steps", 1) / interval / _MOST_POINTS)
+    trace = _read(run.folder.metrics, summary["seeds"], stride * interval if stride > 1 else 1)
+    if (loss := trace.columns.get("loss")) is None:
+        raise damaged(run.folder.metrics, "it has no loss")
+    loss[np.maximum.accumulate(~np.isfinite(loss))] = np.inf
+    return trace
+
+
+def occupation(run: Run) -> Trace:
+    assert run.folder is not None
+    return _read(run.folder.occupation, run.summary["seeds"], 1)
+
+
+def _read(path: Path, seeds: list[int], every: int) -> Trace:
+    try:
+        with path.open(encoding="utf-8") as file:
+            names = file.readline().strip().split(",")
+            lines = list(file if every == 1 else _thinned(file, every))
+        if names[:2] != ["step", "seed"] or not lines:
+            raise ValueError
+        table = np.loadtxt(lines, delimiter=",", ndmin=2).reshape(-1, len(seeds), len(names))
+        if (table[:, :, 1] != seeds).any() or not np.isfinite(table[:, :, 0]).all():
+            raise ValueError
+    except OSError as error:
+        raise damaged(path, type(error).__name__) from error
+    except ValueError as error:
+        raise damaged(path, "it is not a whole row for each step and seed") from error
+    columns = {name: table[:, :, i] for i, name in enumerate(names) if i > 1}
+    return Trace(table[:, 0, 0].astype(int), seeds, columns)
+
+
+def _thinned(lines: Iterator[str], every: int) -> Iterator[str]:
+    held: list[str] = []
+    lead, is_kept = "\n", True
+    for line in lines:
+        if not line.startswith(lead):
+            step = line.partition(",")[0]
+            held, lead, is_kept = [], f"{step},", int(step) % every == 0
+        if is_kept:
+            yield line
+        else:
+            held.append(line)
+    yield from held
+
+
+def pool(traces: Sequence[Trace]) -> Trace:
+    """Each seed once. One that has terminated keeps its last values."""
+    if len(traces) == 1:
+        return traces[0]
+    steps = np.unique(np.concatenate([trace.steps for trace in traces]))
+    rows = [(np.searchsorted(t.steps, steps, side="right") - 1).clip(0) for t in traces]
+    places = {seed: i for i, seed in enumerate(seed for t in traces for seed in t.seeds)}
+    seeds = sorted(places)
+    columns = {
+        name: np.hstack([t.columns[name][at] for t, at in zip(traces, rows, strict=True)])[
+            :, [places[seed] for seed in seeds]
+        ]
+        for name in traces[0].columns
+        if all(name in trace.columns for trace in traces)
+    }
+    return Trace(steps, seeds, columns)
+
+
+def over_seeds(trace: Trace) -> Curves:
+    """A value that is not finite ranks last."""
+    quartiles, last = {}, len(trace.seeds) - 1
+    for name, values in trace.columns.items():
+        ordered = np.sort(values, axis=1).T
+        with np.errstate(invalid="ignore"):
+            middle = ordered[last // 2] / 2 + ordered[(last + 1) // 2] / 2
+        quartiles[name] = np.stack((ordered[last // 4], middle, ordered[last - last // 4]))
+    if "perturbations" in trace.columns:  # a median would hide those of a few seeds
+        quartiles["perturbations"] = np.tile(trace.columns["perturbations"].mean(1), (3, 1))
+    return Curves(trace.steps, quartiles)

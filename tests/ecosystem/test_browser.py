@@ -1,0 +1,179 @@
+"""The report in Chromium. No test may see a console error, or a request to another place."""
+
+import math
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+from browser import CHROMIUM, chromium, drawn
+from playwright.sync_api import expect
+from support.command import spawn
+from support.made_up import curve, write_run
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
+expect.set_options(timeout=60_000)
+
+NASTY = "=</script><script>document.title='taken'</script><b>$x_{ %{y} &amp; é"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture
+def visit(browser):
+    page, trouble = browser.new_page(), []
+    page.set_default_timeout(60_000)
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+
+    def go(url, width=1100):
+        page.on("request", lambda r: r.url.startswith(url) or trouble.append(r.url))
+        page.set_viewport_size({"width": width, "height": 1000})
+        page.goto(url)
+        drawn(page)
+        return page
+
+    yield go
+    page.close()
+    assert trouble == []
+
+
+def report(cli):
+    cli("report runs")
+    return (cli.folder / "runs/report.html").rename(cli.folder / "elsewhere.html").as_uri()
+
+
+def column(page, heading):
+    number = page.locator("#table th").all_inner_texts().index(heading) + 1
+    return [
+        text.strip() for text in page.locator(f"#table td:nth-child({number})").all_inner_texts()
+    ]
+
+
+def chart(page, name, expression):
+    drawn(page)
+    return page.locator(name).first.evaluate(f"chart => {expression}")
+
+
+def curves(page):
+    return chart(page, "#curves", "chart.data.filter(t => t.name).map(t => [t.name, t.y.length])")
+
+
+def zoom(page):
+    page.locator("#curves").scroll_into_view_if_needed()
+    box = page.locator("#curves .nsewdrag").bounding_box()
+    for x, y, action in ((0.3, 0.1, page.mouse.down), (0.6, 0.9, page.mouse.up)):
+        page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=3)
+        action()
+    page.wait_for_function("() => !document.getElementById('curves').layout.xaxis.autorange")
+    return x_range(page)
+
+
+def x_range(page):
+    return chart(page, "#curves", "chart._fullLayout.xaxis.range")
+
+
+def test_best_ties_sorting_filters_and_zoom(cli, visit):
+    finals = {0.5: (0.2, 0.3, 0.4), 10: (0.35, 0.5, 0.6), 2: (0.7, 0.8, 0.9), 0.1: (math.inf,) * 3}
+    for radius, ends in finals.items():
+        write_run(cli.folder / "runs", "pgdot", [curve(20, end) for end in ends], radius=radius)
+    write_run(cli.folder / "runs", "pgd", [curve(), curve(), curve()], radius=2)
+    page = visit(report(cli))
+    expect(page.locator("#verdict")).to_contain_text("pgdot radius=0.5, at 0.3 [0.2, 0.4]")
+    assert column(page, "radius") == ["2", "0.1", "0.5", "2", "10"]
+    assert [mark[-1] for mark in column(page, "")] == ["●", "■", "★", "■", "≈"]
+    assert chart(page, "#heat", "chart.data[0].z") == [[None, None, 2, None], [None, 0.3, 0.8, 0.5]]
+    bars = "chart.data.filter(t => t.y[0] === 0.3 && t.error_y).map(t => t.error_y.array[0])"
+    assert chart(page, "#against > :last-child", bars) == [pytest.approx(0.1)]
+
+    for expected in (["0.5", "10", "2", "2", "0.1"], ["0.1", "2", "2", "10", "0.5"]):
+        page.get_by_role("button", name="final loss").click()
+        assert column(page, "radius") == expected
+
+    low, high = zoom(page)
+    assert 15 < low < high < 75
+    page.get_by_label("0.5", exact=True).uncheck()
+    page.get_by_label("pgd", exact=True).uncheck()
+    page.get_by_label("log axis").check()
+    assert [name for name, _ in curves(page)] == [f"pgdot radius={r}" for r in (0.1, 2, 10)]
+    expect(page.locator("#verdict strong")).to_have_text("pgdot radius=10")
+    assert chart(page, "#curves", "chart._fullLayout.yaxis.type") == "log"
+    assert x_range(page) == [low, high]
+
+    page.get_by_label("Rank by").select_option("escape step")
+    expect(page.locator("#verdict")).to_contain_text("1 other row cannot be told from it")
+    page.get_by_label("pgdot", exact=True).uncheck()
+    expect(page.locator("#verdict")).to_have_text("No row passes the filters.")
+    assert curves(page) == []
+
+
+def test_histories_trials_and_the_command_on_a_phone(cli, visit):
+    cli.train("-m problem=staircase optimizer=gd,pgdot escape=none,plateau num_seeds=2")
+    page = visit(report(cli), width=390)
+    assert page.evaluate("() => document.documentElement.scrollWidth") == 390
+    page.get_by_label("Show pgdot", exact=True).click()
+    assert "perturbations" in chart(page, "#events", "chart.data.map(t => t.name)")
+    assert chart(page, "#gradient", "chart.data.at(-1).y") == [0.01, 0.01]
+    left, right = (chart(page, name, "chart.data.at(-1).y") for name in ("#left", "#right"))
+    assert left[0] == 0 < right[0] and chart(page, "#p_left", "chart.data.at(-1).y[0]") > 0.99
+    expect(page.locator("#commands pre")).to_contain_text("optimizer=pgdot escape=none")
+    page.get_by_label("Show gd escape=plateau").click()
+    assert "trial kept" in chart(page, "#events", "chart.data.map(t => t.name)")
+    page.get_by_label("Curve").select_option("gradient norm")
+    assert chart(page, "#curves", "chart.layout.yaxis.title.text") == "gradient norm"
+
+
+def test_names_stay_text(cli, visit):
+    for value in (NASTY, "plain"):
+        write_run(cli.folder / "runs", NASTY, [curve(10)], problem=NASTY, **{NASTY: value})
+    write_run(cli.folder / "runs", "other", [curve(10)], problem=NASTY)
+    failed = write_run(cli.folder / "runs", "a", [curve(10)], problem=NASTY, status="failed")
+    failed.write_summary(failed.read_summary() | {"error": NASTY})
+    page = visit(report(cli))
+    assert page.title() == "pgdot report: runs" and page.locator("b").count() == 0
+    assert column(page, "optimizer").count(NASTY) == 2
+    expect(page.locator("#troubles li")).to_contain_text(NASTY)
+    assert page.locator("#heat .xtitle").text_content() == NASTY.rpartition(".")[2]
+    page.locator("#curves").scroll_into_view_if_needed()
+    page.locator("#curves .point").first.hover(force=True)
+    page.get_by_label("other", exact=True).uncheck()
+    page.get_by_label("a", exact=True).uncheck()
+    drawn(page)
+    page.locator("#curves .point").nth(2).hover(force=True)
+    expect(page.locator("#curves .hovertext")).to_contain_text(NASTY)
+
+
+def test_a_live_curve_grows_and_the_zoom_and_filters_survive(cli, visit):
+    (cli.folder / "runs").mkdir()
+    code = "import sys; from pgdot.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", code, "report", "--serve", "--port=0"]
+    server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    line = "-m problem=staircase optimizer=gd,pgd steps=100000000 log_every=10 checkpoint_seconds=0"
+    sweep = spawn(cli.folder, line)
+    try:
+        page = visit(re.search(r"http\S+", server.stdout.readline())[0])
+        expect(page.locator("#statuses")).to_contain_text("1 running, 1 pending")
+        expect(page.locator("#legend")).to_contain_text("gd (running)")
+        page.get_by_label("pgd", exact=True).uncheck()
+        drawn(page)
+        last = "document.getElementById('curves').data.at(-1).x.at(-1)"
+        zoomed, end = zoom(page), page.evaluate(f"() => {last}")
+        page.wait_for_function(f"() => {last} > {end}")
+        assert x_range(page) == zoomed and column(page, "optimizer") == ["gd"]
+
+        os.killpg(sweep.pid, signal.SIGKILL)
+        expect(page.locator("#troubles")).to_contain_text("interrupted")
+        assert x_range(page) == zoomed
+        page.goto("about:blank")
+        server.send_signal(signal.SIGINT)
+        assert server.wait(30) == 0
+    finally:
+        for process in (server, sweep):
+            process.kill()
+            process.communicate()
