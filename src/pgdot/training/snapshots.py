@@ -11,6 +11,7 @@ from pgdot.optim import Activity
 from pgdot.results.metrics import Point
 
 _BINS = 20
+_MOST_COORDINATES = 2**18  # of a larger model, every so many are taken
 
 
 class Histogram(NamedTuple):
@@ -54,5 +55,10 @@ def take(step: int, activities: Sequence[tuple[Activity, list[Tensor]]]) -> Snap
 def _counts(view: Activity, params: list[Tensor]) -> np.ndarray:
     """L, R, the ties and p, as ``[4, seeds, coordinates]``."""
     seeds = len(view.perturbations_by_seed)
-    parts = [torch.stack(view.occupation(param)).reshape(4, seeds, -1).cpu() for param in params]
-    return torch.cat(parts, 2).numpy()
+    # Odd, so that it does not keep to a few columns of a layer whose width is a power of two.
+    stride = sum(param.numel() for param in params) // seeds // _MOST_COORDINATES | 1
+    parts = [
+        torch.stack([count.reshape(seeds, -1)[:, ::stride] for count in view.occupation(param)])
+        for param in params
+    ]
+    return torch.cat(parts, 2).cpu().numpy()

@@ -1,11 +1,13 @@
 """Follow a folder of runs, and read again only what has changed. Nothing is written."""
 
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pgdot.analysis import troubles
 from pgdot.analysis.explorer.contents import Contents
+from pgdot.errors import InputError
 from pgdot.results.folder import RunFolder, find_runs
 from pgdot.results.order import in_order
 from pgdot.results.runs import Run
@@ -28,7 +30,8 @@ class Watch:
 
     def changes(self, since: str = "") -> dict[str, Any]:
         """What a page lacks whose data had the ``version`` given."""
-        self._refresh()
+        with suppress(InputError):  # a run was moved while we read it: the next call sees that
+            self._refresh()
         name, _, number = since.partition("-")
         known = int(number) if name == self._name and number.isdecimal() else -1
         found: dict[str, Any] = {"version": f"{self._name}-{self._version}"}
