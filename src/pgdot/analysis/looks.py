@@ -19,7 +19,7 @@ _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"),
     *("#000000", "#882255", "#56B4E9", "#999933"),
 )
-_GOLDEN = 0.618034
+_GOLDEN = 0.618034  # its multiples spread most evenly over [0, 1)
 #: For matplotlib, for Plotly, and as text.
 MARKERS = (
     *(("o", "circle", "●"), ("s", "square", "■"), ("^", "triangle-up", "▲")),

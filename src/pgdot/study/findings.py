@@ -41,7 +41,7 @@ def section(
     for cell, scene in _SCENES.items():
         if not points and (series := figures.labelled(evidence, cell, _SHOWN)):
             points.append(_headline(series, scene))
-            caption = f"{scene} Medians over seeds; curves that are stuck lie on top of each other."
+            caption = "Medians over seeds; curves that are stuck lie on top of each other."
             pictures.append(Picture("headline", figures.headline(series, cell), caption))
     points += [*_ties(evidence, variants), *_verdicts(claims), *_plateau(plateau)]
     return Section("What we found", _IDEA, pictures, points=points)
