@@ -85,7 +85,7 @@ def test_every_setting_that_matters_changes_the_name():
         ("-m seed=0, 1, 2 epochs=1", "write seed=0,1,2"),
         ("optimizer = adam", "write optimizer=adam"),
         ("-m optimizer=pgdot,", "write optimizer=pgdot"),
-        ("logger.kind=csv", "choose from none, wandb"),
+        ("logger.kind=csv", "choose from none, tensorboard, wandb"),
         ("-m problem=staircase,cubic problem.dim=5", "'problem.dim' for problem=cubic"),
         ("-m problem=staircase,airy problem.dims=5", "Write problem.dim=5"),
         ("experiment=tune optimizer.raduis=1", "Did you mean optimizer.radius?"),
@@ -189,7 +189,7 @@ def test_questions_and_typos_answer_without_torch(line, answer, tmp_path):
 def test_a_logger_of_no_known_kind_is_explained(cli):
     (cli.folder / "logger").mkdir()
     (cli.folder / "logger/mine.yaml").write_text("colour: red")
-    assert "choose from none, wandb" in cli.refusal("--config-dir . logger=mine")
+    assert "choose from none, tensorboard, wandb" in cli.refusal("--config-dir . logger=mine")
 
 
 @pytest.mark.parametrize(

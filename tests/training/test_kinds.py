@@ -59,7 +59,7 @@ def test_seeds_resuming_and_the_report(cli, monkeypatch, kind):
         torch.nn.utils.parameters_to_vector(model.parameters()), final_x(cli.run())[1]
     )
     cli("report runs")
-    assert "1 of 1 runs are complete" in (cli.folder / "runs/report.html").read_text()
+    assert '"statuses":{"finished":1}' in (cli.folder / "runs/report.html").read_text()
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -63,7 +63,7 @@ def test_the_headline_and_the_run_format(cli):
         ["loss", "perturbations"]
     ].tail(1).T.values.tolist()
     files = {path.name for path in pgdot.folder.path.iterdir()}
-    assert files == {"config.yaml", "metrics.csv", "last.ckpt", "summary.json"}
+    assert files == {"config.yaml", "metrics.csv", "occupation.csv", "last.ckpt", "summary.json"}
     assert "never" in result.out and "left, loss" in result.err
     assert (cli.folder / "runs/loss.png").read_bytes().startswith(b"\x89PNG")
 
