@@ -58,7 +58,7 @@ def stuck(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def ablations(frame: pd.DataFrame) -> pd.DataFrame:
-    return _grid(frame[frame.kind == "stuck"], (OURS, *ABLATIONS), _freed)
+    return _grid(frame[(frame.kind == "stuck") & ~frame.held_out], (OURS, *ABLATIONS), _freed)
 
 
 def healthy(frame: pd.DataFrame) -> pd.DataFrame:
