@@ -59,6 +59,6 @@ def test_a_miniature_gives_the_figure_and_the_tables(cli, monkeypatch):
     monkeypatch.setattr(schedule, "SEEDS", "num_seeds=2 steps=5")
     cli("reproduce --only plateau hydra/launcher=basic device=cpu")
     frame = pd.read_csv(cli.folder / "study/report_files/plateau.csv")
-    assert set(frame.method) == {method.label for method in design.METHODS} - {"ReDo"}
+    assert set(frame.method) == {method.label for method in tables.MAIN} - {"ReDo"}
     assert (cli.folder / "study/report_files/plateau.pdf").exists()
     assert "Beyond the paper" in (cli.folder / "study/report.html").read_text(encoding="utf-8")
