@@ -47,7 +47,7 @@ def draw_losses(ax: Axes, series: list[Series], *, log: bool | None = None) -> N
     """Medians, with bands from the first to the third quartile. A diverged seed ranks last."""
     unit, medians = _time_axis(ax, series), []
     for one, look in _looks(series):
-        steps, quartiles = one.curves()
+        steps, quartiles = one.curves
         time, (low, median, high) = steps / unit, _drawable(quartiles["loss"])
         ax.plot(
             time, median, **(look | {"marker": "o", "markevery": 1} if len(time) == 1 else look)

@@ -60,6 +60,7 @@ class Series:
         steps, seeds, columns = traces.pool(list(map(traces.metrics, self.runs)))
         return pd.DataFrame(columns["loss"], steps, seeds)
 
+    @cached_property
     def curves(self) -> traces.Curves:
         if len(self.runs) == 1:
             return run_curves(self.runs[0])

@@ -19,7 +19,7 @@ PAGE = "report.html"
 class Table(NamedTuple):
     name: str | None  #: of the CSV file, if it has one
     data: pd.DataFrame
-    shown: pd.DataFrame | None
+    shown: pd.DataFrame
     folded: str | None = None  #: a long table opens from this line
 
 

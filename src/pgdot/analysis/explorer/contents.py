@@ -64,7 +64,7 @@ class Contents:
         for key in sweep.keys:
             values = {_text(one.settings, key): one.settings.get(key) for one in sweep.series}
             levels = sorted(values, key=lambda text: (text == _ABSENT, rank(values[text])))
-            numbers = [_number(values[text]) for text in levels]
+            numbers = [results.number(values[text]) for text in levels]
             keys.append({"key": key, "name": names[key], "levels": levels, "numbers": numbers})
         rows = [
             {
@@ -89,11 +89,6 @@ def _text(settings: dict[str, Any], key: str) -> str:
     if isinstance(value, float):
         return f"{value:.10g}"
     return value if isinstance(value, str) else json.dumps(value, default=str)
-
-
-def _number(value: Any) -> float | None:
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return value if is_number and math.isfinite(value) else None
 
 
 def _names(keys: list[str]) -> dict[str, str]:

@@ -26,7 +26,7 @@ def of_series(root: Path, one: Series, numbers: int) -> dict[str, Any]:
         "done": 1 if first.complete else summary["steps"] / max(1, one.length),
         "length": one.length,
         "perEpoch": one.steps_per_epoch,
-        "threshold": _number(
+        "threshold": number(
             summary.get("theory", {}).get("grad_threshold")
             or one.settings.get("optimizer.grad_threshold")
         ),
@@ -39,7 +39,7 @@ def of_series(root: Path, one: Series, numbers: int) -> dict[str, Any]:
     }
     if first.complete:
         for key, (interval, text) in outcomes.estimates(one).items():
-            found["outcomes"][key] = [*map(_number, interval[:3]), text]
+            found["outcomes"][key] = [*map(number, interval[:3]), text]
     if first.complete or summary["steps"]:
         found["curves"] = _curves(one, numbers * 6 // 10)
         found["occupation"] = _occupation(one, numbers * 3 // 10)
@@ -47,8 +47,10 @@ def of_series(root: Path, one: Series, numbers: int) -> dict[str, Any]:
     return found
 
 
-def _number(value: Any) -> float | None:
-    return value if isinstance(value, int | float) and math.isfinite(value) else None
+def number(value: Any) -> float | None:
+    """As JSON can hold it: None for all but a finite number."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return value if is_number and math.isfinite(value) else None
 
 
 def _packed(values: np.ndarray) -> str:
@@ -72,7 +74,7 @@ def _pack(steps: np.ndarray, columns: dict[str, np.ndarray], numbers: int) -> di
 
 
 def _curves(one: Series, numbers: int) -> dict[str, Any]:
-    steps, quartiles = one.curves()
+    steps, quartiles = one.curves
     shown = {
         name: rows for name, rows in quartiles.items() if name != "perturbations" or rows.any()
     }
@@ -98,7 +100,7 @@ def _trials(one: Series) -> list[list[Any]]:
         found = {
             (seed, t["start"]): [
                 *(seed, int(t["start"]), int(t["end"]), str(t["move"]), bool(t["kept"])),
-                *(_number(t[key]) for key in ("loss_before", "loss_after")),
+                *(number(t[key]) for key in ("loss_before", "loss_after")),
             ]
             for run in one.runs
             for seed, own in zip(
