@@ -1,38 +1,51 @@
-"""Time and temporary memory of one optimizer step on a large model, beside Adam's."""
+"""Time and temporary memory of one optimizer step, beside Adam's step and a read of the history."""
 
 import argparse
+import random
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 from pgdot import PAGDOT, PGDOT
+from pgdot.optim import compiled
 
 HISTORY = 50
+SMALL = random.Random(0).choices(range(16, 257), k=300)
+CASES: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "PGDOT": PGDOT,
+    "PAGDOT": PAGDOT,
+    "PGDOT, window": partial(PGDOT, window=1.0),
+    "PGDOT, moments": partial(PGDOT, counts="moments"),
+}
 
 
-def parameter(size: int) -> Tensor:
-    x = torch.randn(size, requires_grad=True)
-    x.grad = torch.randn(size)
-    return x
+def parameters(sizes: list[int]) -> list[Tensor]:
+    params = [torch.randn(size, requires_grad=True) for size in sizes]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    return params
 
 
-def filled(kind: Any, size: int, **options: Any) -> torch.optim.Optimizer:
+def filled(make: Callable[..., torch.optim.Optimizer], sizes: list[int]) -> torch.optim.Optimizer:
     """An optimizer with a full history. With no cooldown, every step tests the gradient's norm."""
-    optimizer = kind([parameter(size)], grad_threshold=0, cooldown=0, history=HISTORY, **options)
+    optimizer = make(parameters(sizes), grad_threshold=0, cooldown=0, history=HISTORY)
     for _ in range(HISTORY):
         optimizer.step()
     return optimizer
 
 
-def step(optimizer: torch.optim.Optimizer, threshold: float) -> None:
+def step(optimizer: torch.optim.Optimizer, threshold: float, kernel: bool = True) -> None:
     optimizer.param_groups[0]["grad_threshold"] = threshold
-    optimizer.step()
+    with nullcontext() if kernel else mock.patch.object(compiled, "load", lambda _: None):
+        optimizer.step()
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:
@@ -48,46 +61,49 @@ def peak_bytes(call: Callable[[], Any]) -> int:
     return peak
 
 
-def measure(size: int, rounds: int) -> None:
-    optimizers = {
-        "PGDOT": filled(PGDOT, size),
-        "PAGDOT": filled(PAGDOT, size),
-        "PGDOT, window": filled(PGDOT, size, window=1.0),
-        "PGDOT, moments": filled(PGDOT, size, counts="moments"),
-    }
-    history = next(iter(optimizers["PGDOT"].state.values()))["history"]
-    cases: dict[Any, Callable[[], Any]] = {
-        "adam": torch.optim.Adam([parameter(size)]).step,
-        "read": history.sum,
-    }
-    for name, optimizer in optimizers.items():
-        cases[name, "plain"] = partial(step, optimizer, 0)
-        cases[name, "perturb"] = partial(step, optimizer, torch.inf)
+def medians(cases: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
+    """Milliseconds. The cases take turns, and the first round is a warm-up."""
     times: dict[Any, list[float]] = {key: [] for key in cases}
-    for _ in range(rounds):
+    for _ in range(rounds + 1):
         for key, case in cases.items():
             start = time.perf_counter()
             case()
             times[key].append(1e3 * (time.perf_counter() - start))
-    ms = {key: statistics.median(values) for key, values in times.items()}
-    print(f"{size:,} parameters: Adam {ms['adam']:.1f} ms, history.sum() {ms['read']:.1f} ms")
+    return {key: statistics.median(values[1:]) for key, values in times.items()}
+
+
+def measure(sizes: list[int], rounds: int) -> None:
+    optimizers = {name: filled(make, sizes) for name, make in CASES.items()}
+    histories = [state["history"] for state in optimizers["PGDOT"].state.values()]
+    cases: dict[Any, Callable[[], Any]] = {
+        "Adam": torch.optim.Adam(parameters(sizes)).step,
+        "a read": lambda: [history.sum() for history in histories],
+    }
+    for name, optimizer in optimizers.items():
+        cases[name, "plain"] = partial(step, optimizer, 0)
+        cases[name, "kernel"] = partial(step, optimizer, torch.inf)
+        cases[name, "torch"] = partial(step, optimizer, torch.inf, kernel=False)
+    ms, unit = medians(cases, rounds), "a read" if len(sizes) == 1 else "Adam"
+    print(
+        f"\n{sum(sizes):,} parameters in {len(sizes)} tensor(s): Adam {ms['Adam']:.1f} ms, "
+        f"a read {ms['a read']:.1f} ms"
+    )
     for name in optimizers:
-        plain, perturb = ms[name, "plain"], ms[name, "perturb"]
-        temporary = peak_bytes(cases[name, "perturb"])
-        print(
-            f"  {name:<15} plain {plain:6.1f} ms = {plain / ms['adam']:.2f}× Adam;  "
-            f"perturbing {perturb:7.1f} ms = {perturb / ms['read']:.1f}× a read;  "
-            f"temporary {temporary / 2**20:.0f} MiB "
-            f"= {temporary / history.nbytes:.1%} of the history"
-        )
+        line = f"  {name:<15} plain {ms[name, 'plain'] / ms['Adam']:.2f}× Adam;  perturbing"
+        for path in ("kernel", "torch"):
+            share = peak_bytes(cases[name, path]) / sum(history.nbytes for history in histories)
+            line += f"  {path} {ms[name, path] / ms[unit]:.2f}× {unit} (temporary {share:.1%})"
+        print(line)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2_000_000, 20_000_000])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[2_000_000, 20_000_000])
     parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    print(f"float32, history {HISTORY}, one thread. Targets: 0.6× Adam, 6× a read, 10%.")
+    torch.set_num_threads(args.threads)
+    print(f"float32, history {HISTORY}, {args.threads} thread(s). Moments always use torch.")
     for size in args.sizes:
-        measure(size, args.rounds)
+        measure([size], args.rounds)
+    measure(SMALL, 5 * args.rounds)

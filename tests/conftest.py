@@ -25,3 +25,15 @@ def no_real_downloads(monkeypatch):
 
     monkeypatch.setattr(torchvision.datasets.MNIST, "mirrors", ["file:///nowhere/"])
     monkeypatch.setattr(torchvision.datasets.CIFAR10, "url", "file:///nowhere/cifar")
+
+
+@pytest.fixture
+def torch_path(monkeypatch):
+    """Perturb as a GPU does, without the compiled kernel."""
+    monkeypatch.setattr("pgdot.optim.compiled.load", lambda itemsize: None)
+
+
+@pytest.fixture(params=["kernel", "torch"])
+def either_path(request):
+    if request.param == "torch":
+        request.getfixturevalue("torch_path")

@@ -37,8 +37,8 @@ def test_a_part_imports_what_the_architecture_page_says(part):
     assert used & set(PARTS) - {part} == set(re.findall(r"`(\w+)`", allowed))
 
 
-def test_the_optimizers_need_only_torch():
-    assert {name[0] for name in imports(PACKAGE / "optim")} == {"torch", "pgdot"}
+def test_the_optimizers_need_only_torch_and_the_kernel_numba():
+    assert {name[0] for name in imports(PACKAGE / "optim")} == {"torch", "pgdot", "numba", "numpy"}
 
 
 def test_every_import_is_a_declared_dependency():
@@ -57,7 +57,7 @@ def test_every_import_is_a_declared_dependency():
     [
         (
             "from pgdot import *; PerturbOnPlateau",
-            {"pytorch_lightning", "hydra", "omegaconf", "wandb"},
+            {"pytorch_lightning", "hydra", "omegaconf", "wandb", "numba"},
         ),
         ("import pgdot.cli.status, pgdot.cli.report, pgdot.study.report", {"torch"}),
     ],

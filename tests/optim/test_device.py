@@ -93,6 +93,7 @@ def test_a_python_loss_needs_no_float64_on_the_device(make):
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 1.0, "ties": "split"}, {"history": None}])
+@pytest.mark.usefixtures("torch_path")
 def test_a_step_never_copies_the_history(options):
     x = torch.zeros(300_000, requires_grad=True)
     x.grad = torch.zeros_like(x)

@@ -81,7 +81,7 @@ def test_no_coordinate_moves_by_more_than_r_over_root_d(case):
 
 
 @pytest.mark.parametrize("case", range(30))
-def test_counts_equal_a_brute_force_count(case, monkeypatch):
+def test_counts_equal_a_brute_force_count(case, monkeypatch, either_path):
     draw = random.Random(case)
     for module, name in ((layout, "_PIECE"), (history, "_BLOCK"), (history, "_GROWTH_BYTES")):
         monkeypatch.setattr(module, name, draw.choice([5, 64, 2**15]))
@@ -103,7 +103,7 @@ def test_counts_equal_a_brute_force_count(case, monkeypatch):
 
 
 @pytest.mark.parametrize("counts", ["exact", "moments"])
-def test_the_cut_into_pieces_changes_no_step(counts, monkeypatch):
+def test_the_cut_into_pieces_changes_no_step(counts, monkeypatch, torch_path):
     def run():
         x = torch.linspace(-1, 1, 700, dtype=torch.float64).requires_grad_()
         optimizer = PAGDOT([x], grad_threshold=1e9, cooldown=2, counts=counts, seed=0)

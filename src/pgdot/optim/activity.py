@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pgdot.optim import occupation, shards
+from pgdot.optim import compiled, occupation, shards
 from pgdot.optim.history import State
 from pgdot.optim.layout import pieces, working_dtype
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
@@ -103,15 +103,22 @@ class Activity:
             raise TypeError(f"{type(optimizer).__name__} keeps no history: use PGDOT or PAGDOT")
         options, state = optimizer._record_of(param)
         occupation.prepare(state, param, options)
-        param = shards.local(param)
-        x = param.reshape(len(self.perturbations_by_seed), -1)
-        left, right, ties = x.new_zeros((3, *x.shape), dtype=working_dtype(x))
-        for piece in pieces(list(range(len(x))), x):
-            at = piece.place, piece.columns
-            most, _ = occupation.count(state, x, piece, {**options, "ties": "left"})
-            left[at], right[at] = occupation.count(state, x, piece, {**options, "ties": "right"})
-            ties[at] = most - left[at]
+        param, height = shards.local(param), len(self.perturbations_by_seed)
+        most, _ = _counts(param, {**options, "ties": "left"}, state, height)
+        left, right = _counts(param, {**options, "ties": "right"}, state, height)
+        ties = most - left
         moved = ties * LEFT_SHARE_OF_TIES[options["ties"]]
         left, right = left + moved, right - moved
         p_left = occupation.left_probability(left, right, options["alpha"])
-        return Occupation(*(t.view(param.shape) for t in (left, right, ties, p_left)))
+        return Occupation(left, right, ties, p_left)
+
+
+def _counts(param: Tensor, options: Options, state: State, height: int) -> tuple[Tensor, Tensor]:
+    if compiled.takes(param, options, state):
+        return compiled.count(param, options, state)
+    x = param.reshape(height, -1)
+    left, right = x.new_zeros((2, *x.shape), dtype=working_dtype(x))
+    for piece in pieces(list(range(height)), x):
+        at = piece.place, piece.columns
+        left[at], right[at] = occupation.count(state, x, piece, options)
+    return left.view(param.shape), right.view(param.shape)

@@ -180,8 +180,7 @@ class PerturbedOptimizer(Optimizer):
         again = rows and first.repeatable and self._reevaluate
         loss = self._evaluate_again(closure, rows) if closure and again else first.loss
         if self._uses_history:
-            for param, options, state, _ in members:
-                occupation.record(state, param, options)
+            occupation.record(members)
         return loss
 
     def _prepare_histories(self, members: list[Member]) -> None:

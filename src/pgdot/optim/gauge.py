@@ -28,7 +28,7 @@ class Gauge:
             return norms.tolist()
         values = torch.cat([norms, *(value.to(norms) for value in raw + sizes)]).tolist()
         if check:
-            warned = resolution.warn_if_lost(members, values[height + len(raw) :], d)
+            warned = resolution.warn_if_lost(members, values[height + len(raw) :], height, d)
             self._next_resolution_check = math.inf if warned else step + resolution.RECHECK_STEPS
         if raw and any(values[0] <= m.options["grad_threshold"] < values[1] for m in members):
             return [self._clipping.true_norm(gradients(members), *values[:2])]

@@ -47,7 +47,8 @@ def start(state: State, x: Tensor, options: Options) -> None:
 
 
 def fits(state: State, x: Tensor) -> bool:
-    return all(buffer.shape[1:] == x.shape for buffer in buffers(state)[:1])
+    old = buffers(state)
+    return not old or old[0].shape[1:] == x.shape
 
 
 def follow(state: State, x: Tensor) -> None:
@@ -61,19 +62,31 @@ def follow(state: State, x: Tensor) -> None:
         state["history"] = new[0] if isinstance(state["history"], Tensor) else new
 
 
-def record(state: State, x: Tensor, options: Options) -> None:
-    """Store ``x`` as the newest iterate."""
+def record(states: list[State], params: list[Tensor], options: Options) -> None:
+    """Store the parameters as the newest iterate."""
+    slots = [_next_slot(state, x, options) for state, x in zip(states, params, strict=True)]
+    torch._foreach_copy_(slots, list(map(shards.local, params)))
+
+
+def _next_slot(state: State, x: Tensor, options: Options) -> Tensor:
     stored, recorded = state["history"], state["recorded"]
-    if options["history"] is None:
-        size = x.numel() * x.element_size()
-        slots = len(stored[0]) if stored else max(1, min(1024, _GROWTH_BYTES // size))
-        which, slot = divmod(recorded, slots)
-        if which == len(stored):
-            state["history"] = stored = (*stored, _new_buffer(x, slots))
-        buffer = stored[which]
-    else:
-        buffer, slot = stored, recorded % stored.shape[0]
-    shards.local(buffer)[slot].copy_(shards.local(x))
+    if options["history"] is not None:
+        return shards.local(stored)[recorded % stored.shape[0]]
+    size = x.numel() * x.element_size()
+    slots = len(stored[0]) if stored else max(1, min(1024, _GROWTH_BYTES // size))
+    which, slot = divmod(recorded, slots)
+    if which == len(stored):
+        state["history"] = stored = (*stored, _new_buffer(x, slots))
+    return shards.local(stored[which])[slot]
+
+
+def filled(state: State) -> Iterator[tuple[Tensor, int]]:
+    """Each buffer, and how many of its slots hold an iterate."""
+    remaining = state["recorded"]
+    for buffer in buffers(state):
+        slots = min(remaining, buffer.shape[0])
+        remaining -= slots
+        yield buffer, slots
 
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
@@ -118,9 +131,7 @@ def _stored(state: State, options: Options) -> int:
 
 def _blocks(state: State, shape: torch.Size, slots: int) -> Iterator[Tensor]:
     """The filled slots as views ``[at most slots, rows, coordinates]``."""
-    remaining = state["recorded"]
-    for buffer in buffers(state):
-        filled = shards.local(buffer).view(-1, *shape)[:remaining]
-        remaining -= len(filled)
-        for first in range(0, len(filled), slots):
-            yield filled[first : first + slots]
+    for buffer, length in filled(state):
+        past = shards.local(buffer).view(-1, *shape)
+        for first in range(0, length, slots):
+            yield past[first : min(first + slots, length)]

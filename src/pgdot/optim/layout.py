@@ -1,6 +1,6 @@
 """Parameters seen as ``[rows, coordinates]``, and cut into pieces that fit the cache."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,18 +18,37 @@ def sized_for(tensor: Tensor, size: int) -> int:
     return size if tensor.is_cpu else 64 * size
 
 
-def stretches(*tensors: Tensor) -> Iterable[tuple[Tensor, ...]]:
-    """Matching views of equal-shaped tensors, so that several passes read memory only once."""
-    if shards.is_sharded(tensors[0]):
-        tensors = tuple(map(shards.local, tensors))
-    first = tensors[0]
-    if (
-        first.numel() <= 8 * _STRETCH
-        or not first.is_cpu
-        or not all(t.is_contiguous() for t in tensors)
-    ):
-        return (tensors,)
-    return zip(*(t.view(-1).split(_STRETCH) for t in tensors), strict=True)
+def batches(*lists: list[Tensor]) -> Iterable[Sequence[list[Tensor]]]:
+    """Cut matching lists of tensors into arguments for torch's ``_foreach`` functions.
+
+    Small tensors share a batch, and on the CPU a large one is cut up, so that several passes over
+    a batch read memory only once.
+    """
+    first = lists[0][0]
+    if len(lists[0]) == 1 and first.numel() <= _STRETCH and not shards.is_sharded(first):
+        return (lists,)
+    return _batches(lists, sized_for(first, _STRETCH))
+
+
+def _batches(lists: Sequence[list[Tensor]], most: int) -> Iterator[Sequence[list[Tensor]]]:
+    batch: list[list[Tensor]] = [[] for _ in lists]
+    size = 0
+    for tensors in zip(*lists, strict=True):
+        if shards.is_sharded(tensors[0]):
+            tensors = tuple(map(shards.local, tensors))
+        length = tensors[0].numel()
+        if length > 8 * most and tensors[0].is_cpu and all(t.is_contiguous() for t in tensors):
+            for parts in zip(*(t.view(-1).split(most) for t in tensors), strict=True):
+                yield [[part] for part in parts]
+            continue
+        if size and size + length > most:
+            yield batch
+            batch, size = [[] for _ in lists], 0
+        for own, tensor in zip(batch, tensors, strict=True):
+            own.append(tensor)
+        size += length
+    if batch[0]:
+        yield batch
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -69,23 +88,38 @@ def pieces(rows: list[int], matrix: Tensor) -> Iterator[Piece]:
             yield Piece(slice(top, top + height), index, slice(left, min(left + size, width)))
 
 
+def norms_of(tensors: list[Tensor]) -> list[Tensor]:
+    """The Euclidean norm of each of some tensors that are not sharded."""
+    kinds: dict[object, list[int]] = {}
+    for index, tensor in enumerate(tensors):
+        kinds.setdefault((tensor.device, tensor.dtype), []).append(index)
+    norms = list(tensors)
+    for indices in kinds.values():
+        alike = [tensors[index] for index in indices]
+        found = torch._foreach_norm(alike, 2, working_dtype(alike[0]))
+        for index, norm in zip(indices, found, strict=True):
+            norms[index] = norm
+    return norms
+
+
 def row_norms(tensors: list[Tensor], rows: int) -> Tensor:
     """The Euclidean norm of each row, over all the tensors together, and all their shards."""
-    norms: list[Tensor] = []
+    if rows > 1 or (len(tensors) == 1 and not shards.is_sharded(tensors[0])):
+        matrices = (t if t.ndim == 2 and len(t) == rows else t.reshape(rows, -1) for t in tensors)
+        norms = [vector_norm(t, dim=1, dtype=working_dtype(t)) for t in matrices]
+        return norms[0] if len(norms) == 1 else vector_norm(_stack(norms), dim=0)
     sharded: dict[object, list[Tensor]] = {}  # one message between ranks for each arrangement
-    for t in tensors:
-        if rows > 1:
-            norms.append(vector_norm(t.reshape(rows, -1), dim=1, dtype=working_dtype(t)))
-        elif shards.is_sharded(t):
-            sharded.setdefault(shards.arrangement(t), []).append(t)
-        else:
-            norms.append(vector_norm(t, dtype=working_dtype(t)).unsqueeze(0))
+    for t in filter(shards.is_sharded, tensors):
+        sharded.setdefault(shards.arrangement(t), []).append(t)
+    norms = norms_of([t for t in tensors if not shards.is_sharded(t)])
     for alike in sharded.values():
         squares = row_norms(list(map(shards.local, alike)), 1).square()
-        norms.append(shards.combined(squares, alike[0]).sqrt())
-    if len(norms) == 1:
-        return norms[0]
-    return vector_norm(torch.stack([n.to(norms[0].device) for n in norms]), dim=0)
+        norms.append(shards.combined(squares, alike[0]).sqrt()[0])
+    return vector_norm(_stack(norms).unsqueeze(1), dim=0)
+
+
+def _stack(tensors: list[Tensor]) -> Tensor:
+    return torch.stack([t.to(tensors[0].device) for t in tensors])
 
 
 def per_row(values: Tensor, like: Tensor) -> Tensor:

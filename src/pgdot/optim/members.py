@@ -1,5 +1,6 @@
 """The parameters that take part in a step."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +38,21 @@ def collect(groups: list[Options], state: dict[Tensor, State], optimizer: str) -
                 param.grad = grad.redistribute(placements=param.placements)
             members.append(Member(param, options, state[param], index))
     return members
+
+
+def kind_of(member: Member) -> object:
+    """Equal for members that one torch call can serve."""
+    return member.group, member.param.device, member.param.dtype, member.state.get("recorded")
+
+
+def alike(members: list[Member]) -> Iterable[list[Member]]:
+    """The members, sorted by kind."""
+    if len(members) == 1:
+        return (members,)
+    kinds: dict[object, list[Member]] = {}
+    for member in members:
+        kinds.setdefault(kind_of(member), []).append(member)
+    return kinds.values()
 
 
 def gradients(members: list[Member]) -> list[Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pgdot.optim import shards
 from pgdot.optim.history import State
-from pgdot.optim.layout import Piece, stretches, working_dtype
+from pgdot.optim.layout import Piece, batches, working_dtype
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
 
 KEYS = ("mean", "variance")
@@ -30,23 +30,27 @@ def follow(state: State, x: Tensor) -> None:
         state[key] = shards.split_like(state[key].to(working_dtype(x)), x)
 
 
-def record(state: State, x: Tensor, options: Options) -> None:
-    """Fold ``x`` into an exponentially weighted mean and variance."""
-    if not state["recorded"]:
-        state["mean"].copy_(x)
-        return
-    length, window = options["history"], options["window"]
+def record(states: list[State], params: list[Tensor], options: Options) -> None:
+    """Fold the parameters into an exponentially weighted mean and variance."""
+    means, variances = ([state[key] for state in states] for key in KEYS)
+    length, window, recorded = options["history"], options["window"], states[0]["recorded"]
     # A plain average until the weights have the mean age of a ring of t_count iterates.
-    rate = max(1 / (state["recorded"] + 1), 0 if length is None else 2 / (length + 1))
-    for here, mean, variance in stretches(x, state["mean"], state["variance"]):
-        offset = here - mean
+    rate = max(1 / (recorded + 1), 0 if length is None else 2 / (length + 1))
+    for x, mean, variance in batches(params, means, variances):
+        if not recorded:
+            torch._foreach_copy_(mean, x)
+            continue
+        offset = torch._foreach_sub(x, mean)
         if window != math.inf:
             # What lies beyond the window is forgotten: x drags the mean along, at most h behind.
-            near = offset.clamp(-window, window)
-            mean.add_(offset.sub_(near))
+            near = torch._foreach_clamp_min(offset, -float(window))
+            torch._foreach_clamp_max_(near, float(window))
+            torch._foreach_sub_(offset, near)
+            torch._foreach_add_(mean, offset)
             offset = near
-        mean.add_(offset, alpha=rate)
-        variance.addcmul_(offset, offset, value=rate).mul_(1 - rate)
+        torch._foreach_add_(mean, offset, alpha=rate)
+        torch._foreach_addcmul_(variance, offset, offset, value=rate)
+        torch._foreach_mul_(variance, 1 - rate)
 
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pgdot.optim import occupation, shards, streams
+from pgdot.optim import compiled, occupation, shards, streams
 from pgdot.optim.layout import Piece, pieces, row_norms, working_dtype
-from pgdot.optim.members import Member
+from pgdot.optim.members import Member, kind_of
+from pgdot.optim.packs import Pack, Placed, packs, place
 
 
 class Draw(NamedTuple):
@@ -30,43 +31,55 @@ def _uniforms(draw: Draw, piece: Piece, first: int, places: Tensor | None, like:
 
 def add_occupation_noise(members: list[Member], draw: Draw) -> None:
     """Move each coordinate by r/√d · Unif(0, 1): left with probability p, else right."""
-    first = 0
-    for param, options, state, _ in members:
-        x, places = shards.local(param).reshape(draw.height, -1), shards.positions(param)
-        noise = x.new_empty((len(draw.rows), x.shape[1]), dtype=working_dtype(x))
-        for piece in pieces(draw.rows, x):
-            counts = occupation.count(state, x, piece, options)
-            p = occupation.left_probability(*counts, options["alpha"])
-            length, coin = _uniforms(draw, piece, first, places, x).unbind(2)
-            # coin - p is negative with probability p.
-            torch.copysign(length, coin - p, out=noise[piece.place, piece.columns])
-        _add(shards.local(param), noise.mul_(options["radius"] / math.sqrt(draw.d)), draw)
-        first += param.numel() // draw.height
+    for_kernel: dict[object, list[Placed]] = {}
+    for_torch = []
+    for member, first in place(members, draw.height):
+        if compiled.takes(member.param, member.options, member.state):
+            for_kernel.setdefault(kind_of(member), []).append((member, first))
+        else:
+            for_torch.append((member, first))
+    for placed in for_kernel.values():
+        step = placed[0][0].options["radius"] / math.sqrt(draw.d)
+        compiled.perturb(placed, draw.rows, draw.states, draw.height, step)
+    for pack in packs(for_torch, draw.height):
+        step = pack.members[0].options["radius"] / math.sqrt(draw.d)
+        pack.add(_signed_uniforms(pack, draw).mul_(step), draw.rows)
+
+
+def _signed_uniforms(pack: Pack, draw: Draw) -> Tensor:
+    options, x, past, places = pack.members[0].options, pack.matrix(), pack.record(), pack.places()
+    noise = x.new_empty((len(draw.rows), x.shape[1]), dtype=working_dtype(x))
+    for piece in pieces(draw.rows, x):
+        counts = occupation.count(past, x, piece, options)
+        p = occupation.left_probability(*counts, options["alpha"])
+        length, coin = _uniforms(draw, piece, pack.firsts[0], places, x).unbind(2)
+        # coin - p is negative with probability p.
+        torch.copysign(length, coin - p, out=noise[piece.place, piece.columns])
+    return noise
 
 
 def add_ball_noise(members: list[Member], draw: Draw) -> None:
     """Add a point uniform in the ball of radius r: a normal direction times r · U^(1/d)."""
-    first, normals, rows = 0, [], len(draw.rows)
-    for param, *_ in members:
-        like = param if rows == draw.height else param[:rows]
-        layout, places = torch.contiguous_format, shards.positions(param)
-        normals.append(torch.empty_like(like, dtype=working_dtype(param), memory_format=layout))
-        normal = shards.local(normals[-1]).view(rows, -1)
-        for piece in pieces(list(range(rows)), normal):
-            u = _uniforms(draw, piece, first, places, normal)
-            normal[piece.place, piece.columns].copy_(u[..., 0]).mul_(2).sub_(1).erfinv_()
-        first += param.numel() // draw.height
-    norms = row_norms(normals, rows)
-    u = streams.uniform_pairs(draw.states, first, 1, norms.device)[..., 0].to(norms.dtype)
-    scale = u ** (1 / first) / norms.unsqueeze(1)
-    for (param, options, *_), normal in zip(members, normals, strict=True):
-        noise = shards.local(normal).view(rows, -1)
-        _add(shards.local(param), noise.mul_(scale.to(noise) * options["radius"]), draw)
+    joined = packs(place(members, draw.height), draw.height)
+    normals = [_normals(pack, draw) for pack in joined]
+    # Summed parameter by parameter, so that the packing does not change the rounding.
+    parts = {
+        first: shards.holding(part, member.param)
+        for pack, normal in zip(joined, normals, strict=True)
+        for member, first, part in zip(pack.members, pack.firsts, pack.split(normal), strict=True)
+    }
+    norms = row_norms([parts[first] for first in sorted(parts)], len(draw.rows))
+    d = sum(member.param.numel() for member in members) // draw.height
+    u = streams.uniform_pairs(draw.states, d, 1, norms.device)[..., 0].to(norms.dtype)
+    scale = u ** (1 / d) / norms.unsqueeze(1)
+    for pack, normal in zip(joined, normals, strict=True):
+        pack.add(normal.mul_(scale.to(normal) * pack.members[0].options["radius"]), draw.rows)
 
 
-def _add(param: Tensor, noise: Tensor, draw: Draw) -> None:
-    if len(draw.rows) == draw.height:
-        param.add_(noise.view(param.shape))
-    else:
-        index = torch.tensor(draw.rows, device=param.device)
-        param.index_add_(0, index, noise.view(-1, *param.shape[1:]).to(param.dtype))
+def _normals(pack: Pack, draw: Draw) -> Tensor:
+    like, places, rows = pack.params[0], pack.places(), len(draw.rows)
+    normal = like.new_empty((rows, sum(pack.widths)), dtype=working_dtype(like))
+    for piece in pieces(list(range(rows)), normal):
+        u = _uniforms(draw, piece, pack.firsts[0], places, normal)
+        normal[piece.place, piece.columns].copy_(u[..., 0]).mul_(2).sub_(1).erfinv_()
+    return normal

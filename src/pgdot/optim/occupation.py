@@ -1,11 +1,14 @@
 """The occupation rule: where a coordinate has been, and so which way it is pushed."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from pgdot.optim import history, moments
 from pgdot.optim.history import State
 from pgdot.optim.layout import Piece
+from pgdot.optim.members import Member, alike
 from pgdot.optim.options import Options
 
 KEYS = ("kind", "recorded", "history", *moments.KEYS)
@@ -24,10 +27,30 @@ def prepare(state: State, x: Tensor, options: Options) -> None:
     rule.start(state, x, options)
 
 
-def record(state: State, x: Tensor, options: Options) -> None:
-    """Add the iterate ``x`` to a prepared state."""
-    (history if options["counts"] == "exact" else moments).record(state, x, options)
-    state["recorded"] += 1
+def record(members: list[Member]) -> None:
+    """Add the present iterate to the members' prepared states."""
+    for kind in alike(members):
+        states, options = [member.state for member in kind], kind[0].options
+        rule = history if options["counts"] == "exact" else moments
+        rule.record(states, [member.param for member in kind], options)
+        for state in states:
+            state["recorded"] += 1
+
+
+def slots(options: Options) -> float:
+    """How many numbers a coordinate's record may hold."""
+    if options.get("counts") == "exact":
+        return options["history"] or math.inf
+    return len(moments.KEYS)
+
+
+def join(states: list[State], height: int) -> State:
+    """A copy of some rings, or of some moments, as the record of one matrix with these rows."""
+    if "history" in states[0]:
+        rings = [state["history"].view(len(state["history"]), height, -1) for state in states]
+        return {**states[0], "history": torch.cat(rings, 2)}
+    joined = {key: torch.cat([s[key].view(height, -1) for s in states], 1) for key in moments.KEYS}
+    return {**states[0], **joined}
 
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The practical forms of Section 4 and Appendix E: the ones that the experiments use."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -8,24 +9,30 @@ from torch import Tensor
 
 from pgdot.optim.base import Params, PerturbedOptimizer, Seed
 from pgdot.optim.closure import Closure
-from pgdot.optim.layout import stretches
-from pgdot.optim.members import Member
+from pgdot.optim.layout import batches
+from pgdot.optim.members import Member, alike, gradients
 from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Options, Ties
 
 
-def _decayed(param: Tensor, options: Options) -> Tensor | None:
-    """The gradient, with weight decay as ``torch.optim.SGD`` adds it."""
+def _decayed(x: list[Tensor], g: list[Tensor], options: Options) -> Sequence[Tensor]:
+    """The gradients, with weight decay as ``torch.optim.SGD`` adds it."""
     decay = options.get("weight_decay")  # groups that were saved by version 0.1 have none
-    return param.grad.add(param, alpha=decay) if decay and param.grad is not None else param.grad
+    return torch._foreach_add(g, x, alpha=decay) if decay else g
+
+
+def _with_gradients(members: list[Member]) -> Iterable[list[Member]]:
+    """By kind. A second call of the closure may have left a gradient out."""
+    return alike([member for member in members if member.param.grad is not None])
 
 
 class GradientDescent(PerturbedOptimizer):
     """The base step x ← x - η g."""
 
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
-        for param, options, _, _ in members:
-            if (grad := _decayed(param, options)) is not None:
-                param.add_(grad, alpha=-options["lr"])
+        for kind in _with_gradients(members):
+            options = kind[0].options
+            for x, g in batches([member.param for member in kind], gradients(kind)):
+                torch._foreach_add_(x, _decayed(x, g, options), alpha=-options["lr"])
 
 
 class Nesterov(PerturbedOptimizer):
@@ -36,16 +43,21 @@ class Nesterov(PerturbedOptimizer):
             state["momentum_buffer"] = torch.zeros_like(param)
 
     def _descend(self, members: list[Member], closure: Closure | None, loss: Any) -> None:
-        for param, options, state, _ in members:
-            grad, lr, momentum = _decayed(param, options), options["lr"], options["momentum"]
-            if grad is None:
-                continue
-            velocity = state.get("momentum_buffer")
-            velocity = torch.zeros_like(param) if velocity is None else velocity.to(param)
-            state["momentum_buffer"] = velocity
-            for x, g, v in stretches(param, grad, velocity):
-                torch.add(g, v, alpha=momentum, out=v)
-                x.add_(g, alpha=-lr).add_(v, alpha=-lr * momentum)
+        for kind in _with_gradients(members):
+            options, velocities = kind[0].options, []
+            lr, momentum = options["lr"], options["momentum"]
+            for param, _, state, _ in kind:
+                old = state.get("momentum_buffer")
+                state["momentum_buffer"] = torch.zeros_like(param) if old is None else old.to(param)
+                velocities.append(state["momentum_buffer"])
+            for x, raw, v in batches([m.param for m in kind], gradients(kind), velocities):
+                g = _decayed(x, raw, options)
+                if len(v) == 1:  # saves a pass; the _foreach functions have no ``out``
+                    torch.add(g[0], v[0], alpha=momentum, out=v[0])
+                else:
+                    torch._foreach_copy_(v, torch._foreach_add(g, v, alpha=momentum))
+                torch._foreach_add_(x, g, alpha=-lr)
+                torch._foreach_add_(x, v, alpha=-lr * momentum)
 
 
 class PGDOT(GradientDescent):

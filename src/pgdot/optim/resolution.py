@@ -6,24 +6,25 @@ import warnings
 import torch
 from torch import Tensor
 
-from pgdot.optim.layout import row_norms
+from pgdot.optim import shards
+from pgdot.optim.layout import norms_of, row_norms
 from pgdot.optim.members import Member
 
 RECHECK_STEPS = 100
 
 
 def magnitudes(members: list[Member], height: int) -> list[Tensor]:
-    """Each parameter's root mean square, still on the device. Of several rows, the smallest."""
-    return [
-        row_norms([param], height).amin(0, keepdim=True) / math.sqrt(param.numel() / height)
-        for param, *_ in members
-    ]
+    """Each parameter's norm, still on the device. Of several rows, the smallest."""
+    params = [member.param for member in members]
+    if height > 1 or any(map(shards.is_sharded, params)):
+        return [row_norms([param], height).amin(0, keepdim=True) for param in params]
+    return [norm.unsqueeze(0) for norm in norms_of(params)]
 
 
-def warn_if_lost(members: list[Member], sizes: list[float], d: int) -> bool:
+def warn_if_lost(members: list[Member], norms: list[float], height: int, d: int) -> bool:
     """Warn, and return True, if rounding would swallow the noise of any parameter."""
-    for (param, options, *_), size in zip(members, sizes, strict=True):
-        noise = options["radius"] / math.sqrt(d)
+    for (param, options, *_), norm in zip(members, norms, strict=True):
+        noise, size = options["radius"] / math.sqrt(d), norm / math.sqrt(param.numel() / height)
         if 0 < noise < size * torch.finfo(param.dtype).eps / 2 < math.inf:
             warnings.warn(
                 f"the noise per coordinate, radius/sqrt(d) = {noise:.2g}, is under the resolution "

@@ -65,7 +65,7 @@ def holding(part: Tensor, like: Tensor) -> Tensor:
     if not is_sharded(like):
         return part
     tensor = torch.empty_like(like, dtype=part.dtype)
-    local(tensor).copy_(part)
+    local(tensor).copy_(part.view(local(tensor).shape))
     return tensor
 
 

@@ -22,8 +22,9 @@ def _signed(value: int) -> int:
     return (value + 2**63) % 2**64 - 2**63
 
 
-_GAMMA = _signed(0x9E3779B97F4A7C15)
-_ROUNDS = ((30, _signed(0xBF58476D1CE4E5B9)), (27, _signed(0x94D049BB133111EB)), (31, None))
+GAMMA = _signed(0x9E3779B97F4A7C15)
+SHIFTS = 30, 27, 31
+MULTIPLIERS = _signed(0xBF58476D1CE4E5B9), _signed(0x94D049BB133111EB)
 
 
 def seeds_from(seed: int | Sequence[int] | None) -> list[int]:
@@ -47,7 +48,7 @@ def start(seed: int) -> int:
 
 def advance(state: int, count: int) -> int:
     """The state after ``count`` numbers."""
-    return _signed(state + count * _GAMMA)
+    return _signed(state + count * GAMMA)
 
 
 def bits(states: Sequence[int], first: int, which: int | Tensor, device: torch.device) -> Tensor:
@@ -59,8 +60,8 @@ def bits(states: Sequence[int], first: int, which: int | Tensor, device: torch.d
         positions = which + (first + 1)
     else:
         positions = torch.arange(first + 1, first + which + 1, device=device)
-    z = torch.tensor(states, device=device).unsqueeze(1).add(positions, alpha=_GAMMA)
-    for shift, multiplier in _ROUNDS:
+    z = torch.tensor(states, device=device).unsqueeze(1).add(positions, alpha=GAMMA)
+    for shift, multiplier in zip(SHIFTS, (*MULTIPLIERS, None), strict=True):
         # torch shifts signed integers, so the copies of the sign bit are masked off.
         z ^= (z >> shift).bitwise_and_(2 ** (64 - shift) - 1)
         if multiplier:

@@ -1,0 +1,181 @@
+"""The occupation rule as Numba loops for the CPU: count, p, random numbers and the move.
+
+Each function repeats one of the torch path, with the same operations in the same order, so that
+the two round alike. Only ``compiled.py`` imports this module.
+
+Tensors arrive as addresses: one call then serves a whole group, and plain pointers compile several
+times faster than arrays. The loops are serial, since Numba's thread pool can reset torch's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic, is_jitted
+
+from pgdot.optim import streams
+
+Array = np.ndarray
+Pointer = Any
+Real = Any  #: ``np.float32`` or ``np.float64``
+
+_CHUNK = 2048  # coordinates whose counts stay in the cache while the history streams past
+_SLOTS = 4  # iterates read side by side, which keeps more reads from memory under way
+
+_GAMMA = np.uint64(streams.GAMMA % 2**64)
+_TIMES_1, _TIMES_2 = (np.uint64(multiplier % 2**64) for multiplier in streams.MULTIPLIERS)
+_SHIFT_1, _SHIFT_2, _SHIFT_3 = map(np.uint64, streams.SHIFTS)
+
+# Python's check for a division by 0 would stop the loops from being vectorised.
+_inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@intrinsic
+def _at(typing_context: Any, address: Any, offset: Any, real: Any) -> Any:
+    """A pointer to the number at ``offset``, among those that start at ``address``."""
+    kind = numba.types.CPointer(real.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(builder.inttoptr(args[0], context.get_value_type(kind)), [args[1]])
+
+    return kind(numba.int64, numba.int64, real), generate
+
+
+@_inner
+def _count(
+    real: Real,
+    n: int,
+    x: Pointer,
+    past: Pointer,
+    slots: int,
+    stride: int,
+    rule: Any,
+    left: Pointer,
+    right: Pointer,
+) -> None:
+    """As ``history.count``, for the first ``_SLOTS`` of some iterates that lie ``stride`` apart.
+
+    If there are fewer, the last is read again with a weight of 0.
+    """
+    zero, (tie, h) = real(0), rule
+    for i in range(n):
+        here, lefts, rights = x[i], zero, zero
+        for slot in range(_SLOTS):
+            there, weight = past[min(slot, slots - 1) * stride + i], real(slot < slots)
+            share = weight if there < here else weight * tie if there == here else zero
+            lefts += zero if there - here < -h else share
+            rights += zero if there - here > h else weight - share
+        left[i] += lefts
+        right[i] += rights
+
+
+@_inner
+def _power(real: Real, n: int, base: Pointer, exponent: float, out: Pointer) -> None:
+    """As ``occupation._power``."""
+    whole = int(exponent)
+    for i in range(n):
+        out[i] = 1
+    if exponent > 32 or exponent != whole:
+        for i in range(n):
+            out[i] = base[i] ** real(exponent)
+        return
+    for bit in range(5, -1, -1):
+        bits = whole >> bit
+        if bits:
+            for i in range(n):
+                out[i] = out[i] * out[i] * (base[i] if bits & 1 else real(1))
+
+
+@_inner
+def _move(real: Real, n: int, x: Pointer, terms: Pointer, z0: Any, step: Any) -> None:
+    """As ``noise.add_occupation_noise``, with the numbers of ``streams.uniform_pairs``.
+
+    ``terms`` holds L^alpha, R^alpha and 1 end to end, each divided by the largest of the three.
+    """
+    for i in range(n):
+        w_left, w_right = terms[i] + terms[2 * n + i], terms[n + i] + terms[2 * n + i]
+        z = z0 + np.uint64(i) * _GAMMA
+        z = (z ^ (z >> _SHIFT_1)) * _TIMES_1
+        z = (z ^ (z >> _SHIFT_2)) * _TIMES_2
+        bits = np.int64(z ^ (z >> _SHIFT_3))
+        length = real(np.int32(bits & 0x7FFFFF | 1)) * real(2**-23)
+        coin = real(np.int32(bits >> 32 & 0x7FFFFF | 1)) * real(2**-23)
+        x[i] += (-length if coin < w_right / (w_left + w_right) else length) * step
+
+
+@numba.njit(inline="always")
+def _run(
+    real: Real, tensors: Array, buffers: Array, rows: Array, height: int, rule: Array, scratch: int
+) -> None:
+    """Add occupation noise to contiguous tensors of ``height`` rows, or only count.
+
+    Args:
+        tensors: For each: its address, the length of a row, its first place in the random stream,
+            and where its history starts and ends among the buffers. Last comes 0, or an address
+            that receives all L and then all R in place of a move.
+        buffers: For each: its address, and how many of its slots are filled.
+        rows: The rows to perturb, and under them their streams' states.
+        rule: The share of a tie that counts as left, h, alpha and r/√d.
+        scratch: The address of room for six chunks.
+    """
+    tie, h, alpha, step = real(rule[0]), real(rule[1]), rule[2], real(rule[3])
+    for t in range(tensors.shape[0]):
+        width, size, out = tensors[t, 1], height * tensors[t, 1], tensors[t, 5]
+        for r in range(rows.shape[1]):
+            for column in range(0, width, _CHUNK):
+                n, at = min(_CHUNK, width - column), rows[0, r] * width + column
+                x = _at(tensors[t, 0], at, real)
+                left = _at(out, at, real) if out else _at(scratch, 0, real)
+                right = _at(out, size + at, real) if out else _at(scratch, n, real)
+                for i in range(n):
+                    left[i] = right[i] = 0
+                for b in range(tensors[t, 3], tensors[t, 4]):
+                    for slot in range(0, buffers[b, 1], _SLOTS):
+                        past = _at(buffers[b, 0], slot * size + at, real)
+                        _count(real, n, x, past, buffers[b, 1] - slot, size, (tie, h), left, right)
+                if out:
+                    continue
+                one, powers = _at(scratch, 2 * n, real), _at(scratch, 3 * n, real)
+                for i in range(n):
+                    largest = max(real(1), left[i], right[i])
+                    left[i], right[i] = left[i] / largest, right[i] / largest
+                    one[i] = real(1) / largest
+                _power(real, 3 * n, left, alpha, powers)
+                z0 = np.uint64(rows[1, r]) + np.uint64(tensors[t, 2] + column + 1) * _GAMMA
+                _move(real, n, x, powers, z0, step)
+
+
+# A function for each dtype, not two signatures of one: processes that cache different signatures
+# at the same time can mix up their files.
+
+
+def single(
+    scratch: Array, tensors: Array, buffers: Array, rows: Array, height: int, rule: Array
+) -> None:
+    _run(np.float32, tensors, buffers, rows, height, rule, scratch.ctypes.data)
+
+
+def double(
+    scratch: Array, tensors: Array, buffers: Array, rows: Array, height: int, rule: Array
+) -> None:
+    _run(np.float64, tensors, buffers, rows, height, rule, scratch.ctypes.data)
+
+
+def build(itemsize: int) -> Callable[..., None]:
+    """Compile ``_run`` for floats of this many bytes, or take it from Numba's cache.
+
+    The result takes the arrays as nested lists.
+    """
+    signature = "void(f8[::1], i8[:, ::1], i8[:, ::1], i8[:, ::1], i8, f8[::1])"
+    jit = numba.njit(signature, cache=True, error_model="numpy", no_cfunc_wrapper=True)
+    run = jit(single if itemsize == 4 else double)
+    if not is_jitted(run):
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    scratch = np.empty(6 * _CHUNK)  # the kernel holds the GIL, so no two calls use it at once
+
+    def call(tensors: Any, buffers: Any, rows: Any, height: int, rule: list[float]) -> None:
+        tables = np.array(tensors, np.int64), np.array(buffers, np.int64), np.array(rows, np.int64)
+        run(scratch, *tables, height, np.array(rule))
+
+    return call
