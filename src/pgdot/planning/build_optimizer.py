@@ -22,6 +22,8 @@ _ELEMENTWISE = (
     *(optim.SGD, optim.Adam, optim.AdamW, optim.RMSprop, optim.Adagrad, optim.Adadelta),
     *(optim.Adamax, optim.NAdam, optim.RAdam, optim.Rprop, optim.ASGD),
 )
+_FUSED = (optim.Adam, optim.AdamW)
+_IMPLEMENTATIONS = {"fused", "foreach", "capturable", "differentiable"}
 _CONSTANTS = ("ell", "rho", "delta_f")
 
 
@@ -41,6 +43,8 @@ class OptimizerRecipe:
         options = (
             {**self.options, "seed": seed} if _is(self.target, PerturbedOptimizer) else self.options
         )
+        if self.target in _FUSED and params[0].is_cpu and not options.keys() & _IMPLEMENTATIONS:
+            options = {**options, "fused": True}  # one torch call a step, in place of nine
         optimizer = plugins.call("optimizer", self.target, first, **options)
         if not isinstance(optimizer, optim.Optimizer):
             raise InputError(
