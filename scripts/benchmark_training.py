@@ -11,7 +11,7 @@ import statistics
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -25,19 +25,33 @@ from pgdot.config.composer import Composer
 from pgdot.config.resolve import to_settings
 from pgdot.data.images import ImageSet
 from pgdot.data.official import BUNDLED_MNIST
+from pgdot.optim import compiled
 from pgdot.planning.plan import make_plan
 from pgdot.planning.resources import Allocation
+from pgdot.problems import mlp_kernel
 from pgdot.problems.synthetic import Airy, Staircase, Synthetic
 from pgdot.results.runs import Run
 from pgdot.training.run import execute
 
 BATCH, PIXELS, HIDDEN, CLASSES = 128, 100, 32, 10
-SEEDS = {1: 40, 8: 10, 32: 6}  # and the epochs that each is timed for
+SEEDS = {1: 24, 8: 8, 32: 4}  # and the epochs that each is timed for
 OPTIMIZERS = ("sgd", "adam", "pgdot", "pagdot")
 # From N(0, 0.01) the units are alive and the gradient is mostly above the threshold, as they are
 # after an escape. From N(-1, 0.01) a run perturbs about every 11th step; with ties counted right,
 # which costs the same, it stays stuck for as long as it is timed.
 PHASES = {"stuck": "negative_mean", "escaped": "zero_mean"}
+RATIOS = [
+    *(
+        ("mnist", "stock Lightning", f"pgdot, {phase}", seeds)
+        for phase in PHASES
+        for seeds in SEEDS
+    ),
+    *(("mnist", case, "floor", 32) for case in ("pgdot, stuck", "pgdot, escaped", "sgd, stuck")),
+    *(("mnist", f"adam, {phase}", f"sgd, {phase}", 1) for phase in PHASES),
+    ("staircase", "pgdot", "gd", 32),
+]
+
+Key = tuple[str, str, int]  # the problem, the case and the number of seeds
 
 
 def network() -> nn.Module:
@@ -111,10 +125,10 @@ def plain_synthetic(problem: Synthetic) -> float:
     return (time.perf_counter() - start) / steps
 
 
-def real_path(*overrides: str) -> float:
+def real_path(*overrides: str, threads: int = 1) -> float:
     """What ``train.py`` runs, with offline W&B, checkpoints, test metrics and the progress bar."""
     with tempfile.TemporaryDirectory() as folder:
-        fixed = [f"output_dir={folder}", "device=cpu", f"threads={torch.get_num_threads()}"]
+        fixed = [f"output_dir={folder}", "device=cpu", f"threads={threads}"]
         config = Composer().master([*overrides, *fixed], multirun=False)
         plan = make_plan(to_settings(config, config.hydra.runtime.choices), Allocation())
         execute(plan, "benchmark")
@@ -123,13 +137,13 @@ def real_path(*overrides: str) -> float:
     return float(summary["train_seconds"] / summary["steps"] / len(summary["seeds"]))
 
 
-def cases() -> dict[tuple[Any, ...], Callable[[], float]]:
+def cases() -> dict[Key, Callable[[], float]]:
     mnist = ImageSet.load(BUNDLED_MNIST)
     data = (
         torch.tensor(mnist.train_images).flatten(1) / 255,
         torch.tensor(mnist.train_labels).long(),
     )
-    found: dict[tuple[Any, ...], Callable[[], float]] = {
+    found: dict[Key, Callable[[], float]] = {
         ("mnist", "stock Lightning", 1): partial(stock_lightning, *data),
         ("mnist", "plain loop", 1): partial(plain_loop, *data),
     }
@@ -140,47 +154,50 @@ def cases() -> dict[tuple[Any, ...], Callable[[], float]]:
                 run = f"optimizer={optimizer} initialization={start} num_seeds={seeds}"
                 run += f" epochs={epochs}" + " optimizer.ties=right" * optimizer.endswith("dot")
                 found["mnist", f"{optimizer}, {phase}", seeds] = partial(real_path, *run.split())
+    for seeds in (8, 32):
+        one_thread: Any = found["mnist", "pgdot, stuck", seeds]
+        found["mnist", "pgdot, stuck, 2 threads", seeds] = partial(one_thread, threads=2)
     for name, problem in (("staircase", Staircase()), ("airy", Airy())):
         found[name, "plain loop", 1] = partial(plain_synthetic, problem)
         for optimizer in ("gd", "pgdot"):
-            for seeds in (1, 8, 32, 200):
+            for seeds in (1, 32, 200):
                 run = f"problem={name} optimizer={optimizer} num_seeds={seeds} steps=2000"
                 found[name, optimizer, seeds] = partial(real_path, *run.split())
     return found
 
 
-def report(micros: dict[tuple[Any, ...], float]) -> None:
+def report(micros: dict[Key, float]) -> None:
     for problem, case in dict.fromkeys(key[:2] for key in micros):
         cells = [
             f"{key[2]}: {value:.1f}" for key, value in micros.items() if key[:2] == (problem, case)
         ]
-        print(f"{problem:<10}{case:<18}" + "".join(f"{cell:<14}" for cell in cells))
-    lightning, loop = micros["mnist", "stock Lightning", 1], micros["mnist", "plain loop", 1]
-    for phase in PHASES:
-        one, eight, many = (micros["mnist", f"pgdot, {phase}", seeds] for seeds in SEEDS)
-        print(f"\nPGDOT, {phase}")
-        print(f"  1 seed:   {lightning / one:.1f}× faster than Lightning (target 8)")
-        print(f"  1 seed:   {loop / one:.2f}× faster than the plain loop (target 1.7)")
-        print(f"  8 seeds:  {lightning / eight:.1f}× faster than Lightning (target 25)")
-        print(f"  32 seeds: {many / micros['mnist', 'floor', 32]:.2f}× the floor (target 2)")
-    ratio = 200 * micros["staircase", "pgdot", 200] / micros["staircase", "pgdot", 1]
-    print(f"\n200 staircase seeds cost {ratio:.1f}× one seed (target 5)")
+        print(f"{problem:<10}{case:<26}" + "".join(f"{cell:<14}" for cell in cells))
+    for problem, slow, fast, seeds in RATIOS:
+        slow_key, fast_key = (_key(micros, problem, case, seeds) for case in (slow, fast))
+        print(f"{problem}, {seeds} seed(s): {slow} / {fast} = ", end="")
+        print(f"{micros[slow_key] / micros[fast_key]:.2f}")
+
+
+def _key(cases: Collection[Key], problem: str, case: str, seeds: int) -> Key:
+    """The baselines run with one seed only."""
+    return (problem, case, seeds) if (problem, case, seeds) in cases else (problem, case, 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--targets-only", action="store_true", help="skip the other optimizers")
+    parser.add_argument("--ratios-only", action="store_true", help="skip the other cases")
     args = parser.parse_args()
-    torch.set_num_threads(args.threads)
+    torch.set_num_threads(1)
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     chosen = cases()
-    if args.targets_only:
-        others = ("sgd", "adam", "pagdot", "gd")
-        chosen = {k: v for k, v in chosen.items() if k[0] != "airy" and not k[1].startswith(others)}
-    seconds: dict[tuple[Any, ...], list[float]] = {key: [] for key in chosen}
+    if args.ratios_only:
+        needed = {_key(chosen, r[0], case, r[3]) for r in RATIOS for case in r[1:3]}
+        chosen = {key: case for key, case in chosen.items() if key in needed}
+    if not (compiled.load(4) and compiled.load(8) and mlp_kernel.load()):  # before any timing
+        print("Numba's kernels did not load, so this is the torch path.")
+    seconds: dict[Key, list[float]] = {key: [] for key in chosen}
     for _ in range(args.rounds):
         for key, case in chosen.items():
             with (
@@ -188,7 +205,7 @@ def main() -> None:
                 contextlib.redirect_stderr(io.StringIO()),
             ):
                 seconds[key].append(case())
-    print(f"µs per step and seed, by number of seeds; {args.threads} thread(s)")
+    print("µs per step and seed, by number of seeds; one thread unless stated")
     report({key: 1e6 * statistics.median(values) for key, values in seconds.items()})
 
 

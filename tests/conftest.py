@@ -29,8 +29,9 @@ def no_real_downloads(monkeypatch):
 
 @pytest.fixture
 def torch_path(monkeypatch):
-    """Perturb as a GPU does, without the compiled kernel."""
+    """Compute as a GPU does, without the compiled kernels."""
     monkeypatch.setattr("pgdot.optim.compiled.load", lambda itemsize: None)
+    monkeypatch.setattr("pgdot.problems.mlp_kernel.load", lambda: None)
 
 
 @pytest.fixture(params=["kernel", "torch"])

@@ -1,33 +1,26 @@
 """Hand CPU tensors to the compiled kernel. It trusts their addresses, so all checks are here."""
 
-import logging
 from collections.abc import Callable
-from functools import cache
 
 import torch
 from torch import Tensor, nn
 
+from pgdot import jit
 from pgdot.optim import history
 from pgdot.optim.history import State
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
 from pgdot.optim.packs import Placed
 
-log = logging.getLogger(__name__)
-
 _PLAIN = (Tensor, nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
 
 
-@cache
-def load(itemsize: int) -> Callable[..., None] | None:
-    """The kernel for floats of this many bytes, or None where the torch path must take over."""
-    try:
-        from pgdot.optim import kernel
+@jit.optional
+def load(itemsize: int) -> Callable[..., None]:
+    """The kernel for floats of this many bytes."""
+    from pgdot.optim import kernel
 
-        return kernel.build(itemsize)
-    except Exception as error:  # Numba is missing, or its cache cannot be read or written
-        log.info("Perturbing with torch, since the compiled kernel did not load: %s", error)
-        return None
+    return kernel.build(itemsize)
 
 
 def takes(param: Tensor, options: Options, state: State) -> bool:

@@ -12,8 +12,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic, is_jitted
+from numba.extending import intrinsic
 
+from pgdot import jit
 from pgdot.optim import streams
 
 Array = np.ndarray
@@ -27,7 +28,6 @@ _GAMMA = np.uint64(streams.GAMMA % 2**64)
 _TIMES_1, _TIMES_2 = (np.uint64(multiplier % 2**64) for multiplier in streams.MULTIPLIERS)
 _SHIFT_1, _SHIFT_2, _SHIFT_3 = map(np.uint64, streams.SHIFTS)
 
-# Python's check for a division by 0 would stop the loops from being vectorised.
 _inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -146,10 +146,6 @@ def _run(
                 _move(real, n, x, powers, z0, step)
 
 
-# A function for each dtype, not two signatures of one: processes that cache different signatures
-# at the same time can mix up their files.
-
-
 def single(
     scratch: Array, tensors: Array, buffers: Array, rows: Array, height: int, rule: Array
 ) -> None:
@@ -168,10 +164,7 @@ def build(itemsize: int) -> Callable[..., None]:
     The result takes the arrays as nested lists.
     """
     signature = "void(f8[::1], i8[:, ::1], i8[:, ::1], i8[:, ::1], i8, f8[::1])"
-    jit = numba.njit(signature, cache=True, error_model="numpy", no_cfunc_wrapper=True)
-    run = jit(single if itemsize == 4 else double)
-    if not is_jitted(run):
-        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    run = jit.build(single if itemsize == 4 else double, signature)
     scratch = np.empty(6 * _CHUNK)  # the kernel holds the GIL, so no two calls use it at once
 
     def call(tensors: Any, buffers: Any, rows: Any, height: int, rule: list[float]) -> None:

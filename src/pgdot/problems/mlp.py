@@ -1,4 +1,4 @@
-"""Example 4: a perceptron with one hidden layer, and its gradient in closed form."""
+"""Example 4: a perceptron with one hidden layer."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from pgdot.data.images import ImageSet
-from pgdot.problems import seeding
+from pgdot.problems import mlp_gradient, seeding
 from pgdot.problems.base import Evaluator
 from pgdot.problems.classification import BatchEvaluator, Classification
 
@@ -68,50 +68,6 @@ class MLP(Classification):
         return super().working_bytes() + 16 * self.batch_size * (self.n_hidden + self.n_classes)
 
 
-def _bind_gradient(
-    problem: MLP, x: Tensor, inputs: Tensor, labels: Tensor, grad: Tensor
-) -> Callable[[], Tensor]:
-    """A function that gives the losses and fills ``grad`` from what the other tensors then hold.
-
-    At this size a call into torch costs as much as its arithmetic, so every view and buffer is
-    made here, once.
-    """
-    (seeds, size, _), scale, relu = inputs.shape, problem.scale, problem.activation == "relu"
-    w1, b1, w2, b2 = problem.split(x)
-    b1, b2, w2_t, inputs_t = b1.unsqueeze(2), b2.unsqueeze(2), w2.mT, inputs.mT
-    hidden, d_hidden = x.new_empty((2, seeds, problem.n_hidden, size))
-    logits, d_logits = x.new_empty((2, seeds, problem.n_classes, size))
-    hidden_t, picked = hidden.mT, x.new_empty((seeds, 1, size))
-    picked_rows, mean_weights = picked[:, 0], x.new_full((size,), -1 / size)
-    minus_one, batch_size = torch.full_like(picked, -1), x.new_tensor(size)
-    # bmm is fast only into contiguous memory, which the parts of grad are for one seed alone.
-    parts = [part if seeds == 1 else x.new_empty(part.shape) for part in problem.split(grad)]
-    (d_w1, d_b1, d_w2, d_b2), flat_parts = parts, [part.flatten(1) for part in parts]
-    aten = torch.ops.aten
-
-    def loss_and_gradient() -> Tensor:
-        torch.baddbmm(b1, w1, inputs_t, alpha=scale, out=hidden)
-        hidden.relu_() if relu else hidden.sigmoid_()
-        torch.baddbmm(b2, w2, hidden, out=logits)
-        torch.log_softmax(logits, 1, out=d_logits)
-        torch.gather(d_logits, 1, labels, out=picked)
-        d_logits.exp_().scatter_add_(1, labels, minus_one).div_(batch_size)  # softmax - one-hot
-        torch.bmm(d_logits, hidden_t, out=d_w2)
-        torch.sum(d_logits, 2, out=d_b2)
-        torch.bmm(w2_t, d_logits, out=d_hidden)
-        if relu:
-            aten.threshold_backward.grad_input(d_hidden, hidden, 0, grad_input=d_hidden)
-        else:
-            aten.sigmoid_backward.grad_input(d_hidden, hidden, grad_input=d_hidden)
-        d_w1.baddbmm_(d_hidden, inputs, beta=0, alpha=scale)
-        torch.sum(d_hidden, 2, out=d_b1)
-        if seeds > 1:
-            torch.cat(flat_parts, 1, out=grad)
-        return picked_rows.mv(mean_weights)
-
-    return loss_and_gradient
-
-
 class _MLPEvaluator(BatchEvaluator):
     problem: MLP
 
@@ -124,7 +80,7 @@ class _MLPEvaluator(BatchEvaluator):
         size = self.inputs.shape[1]
         if size not in self._whole:
             tensors = self.x, self.inputs, self.labels, self.grad
-            self._whole[size] = _bind_gradient(self.problem, *tensors)
+            self._whole[size] = mlp_gradient.bind(self.problem, *tensors)
         return self._whole[size]()
 
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,7 +96,7 @@ class _MLPEvaluator(BatchEvaluator):
             torch.empty_like(t[:count]) for t in (self.x, self.inputs, self.labels)
         )
         grad = torch.empty_like(x)
-        return [x, inputs, labels], grad, _bind_gradient(self.problem, x, inputs, labels, grad)
+        return [x, inputs, labels], grad, mlp_gradient.bind(self.problem, x, inputs, labels, grad)
 
     def _logits(self, inputs: Tensor) -> Tensor:
         return torch.cat([self.problem.activations(x, inputs)[1] for x in self.x.split(4)])
