@@ -39,7 +39,7 @@ def make_images(root: Path, count: int, side: int) -> None:
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
     for case in (
-        *("epochs=200", "epochs=2000"),
+        *("epochs=20", "epochs=200"),
         *(f"problem=staircase num_seeds=200 steps={steps}" for steps in (2000, 20000)),
         *(f"epochs=1 num_seeds={seeds}" for seeds in (1, 32, 160, 320)),
     ):

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import io
 import logging
+import re
 import statistics
 import tempfile
 import time
@@ -48,6 +49,7 @@ RATIOS = [
     ),
     *(("mnist", case, "floor", 32) for case in ("pgdot, stuck", "pgdot, escaped", "sgd, stuck")),
     *(("mnist", f"adam, {phase}", f"sgd, {phase}", 1) for phase in PHASES),
+    *(("mnist", "pgdot, stuck", "pgdot, stuck, 2 threads", seeds) for seeds in (8, 32)),
     ("staircase", "pgdot", "gd", 32),
 ]
 
@@ -174,8 +176,9 @@ def report(micros: dict[Key, float]) -> None:
         print(f"{problem:<10}{case:<26}" + "".join(f"{cell:<14}" for cell in cells))
     for problem, slow, fast, seeds in RATIOS:
         slow_key, fast_key = (_key(micros, problem, case, seeds) for case in (slow, fast))
-        print(f"{problem}, {seeds} seed(s): {slow} / {fast} = ", end="")
-        print(f"{micros[slow_key] / micros[fast_key]:.2f}")
+        if slow_key in micros and fast_key in micros:
+            ratio = micros[slow_key] / micros[fast_key]
+            print(f"{problem}, {seeds} seed(s): {slow} / {fast} = {ratio:.2f}")
 
 
 def _key(cases: Collection[Key], problem: str, case: str, seeds: int) -> Key:
@@ -186,15 +189,13 @@ def _key(cases: Collection[Key], problem: str, case: str, seeds: int) -> Key:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--ratios-only", action="store_true", help="skip the other cases")
+    parser.add_argument("--match", default="", help="a regular expression for 'problem case seeds'")
     args = parser.parse_args()
     torch.set_num_threads(1)
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     chosen = cases()
-    if args.ratios_only:
-        needed = {_key(chosen, r[0], case, r[3]) for r in RATIOS for case in r[1:3]}
-        chosen = {key: case for key, case in chosen.items() if key in needed}
+    chosen = {k: case for k, case in chosen.items() if re.search(args.match, "{} {} {}".format(*k))}
     if not (compiled.load(4) and compiled.load(8) and mlp_kernel.load()):  # before any timing
         print("Numba's kernels did not load, so this is the torch path.")
     seconds: dict[Key, list[float]] = {key: [] for key in chosen}

@@ -15,7 +15,7 @@ site=$(packages env/bin/python)
 # A folder named in a .pth file is searched, but its own .pth files, such as the checkout's, are not.
 packages "$root/.venv/bin/python" >"$site/borrowed.pth"
 
-contents() { find "$site/pgdot" -type f -not -name '*.pyc' -exec cksum {} + | sort; }
+contents() { find "$site/pgdot" -type f -not -path '*/__pycache__/*' -exec cksum {} + | sort; }
 before=$(contents)
 test -f "$site/pgdot/py.typed"
 env/bin/python -c "import pgdot; assert pgdot.__file__.startswith('$site')"

@@ -1,10 +1,8 @@
 """The Lightning module: one ``training_step`` takes a block of optimizer steps for all seeds."""
 
 import dataclasses
-import inspect
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +18,7 @@ from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point
 from pgdot.results.tally import Tally
 from pgdot.training import snapshots
+from pgdot.training.bare_step import bare_step
 from pgdot.training.escapes import plateau, rivals
 from pgdot.training.escapes.base import Escape
 from pgdot.training.schedule import Schedule
@@ -117,9 +116,7 @@ class BlockModule(LightningModule):
         if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
             is_stacked = not isinstance(self.optimizer, SeedBySeed)
             own_code = self.problem.closed_form and self.recipe.is_built_in and is_stacked
-            take_step: Any = self.optimizer.step
-            if own_code:  # needs neither autograd nor the hooks and profiler marks around step
-                take_step = partial(inspect.unwrap(type(self.optimizer).step), self.optimizer)
+            take_step: Any = bare_step(self.optimizer) if own_code else self.optimizer.step
             with torch.inference_mode() if own_code else torch.no_grad():
                 self._collect(self._take_steps(take_step))
                 if self.done:  # also where every seed has stopped before the last step
