@@ -9,6 +9,9 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+# Python's check for a division by 0 would stop the loops from being vectorised.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def optional(load: Callable[..., T]) -> Callable[..., T | None]:
     """For a function that imports and compiles a kernel: try it once, and give None if it fails."""
@@ -33,9 +36,7 @@ def build(function: Callable[..., None], signature: str, **options: Any) -> Call
     """
     import numba.extending
 
-    # Python's check for a division by 0 would stop the loops from being vectorised.
-    options |= {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(signature, **options)(function)
+    compiled = numba.njit(signature, cache=True, **OPTIONS, **options)(function)
     if not numba.extending.is_jitted(compiled):
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     return compiled

@@ -28,11 +28,10 @@ _GAMMA = np.uint64(streams.GAMMA % 2**64)
 _TIMES_1, _TIMES_2 = (np.uint64(multiplier % 2**64) for multiplier in streams.MULTIPLIERS)
 _SHIFT_1, _SHIFT_2, _SHIFT_3 = map(np.uint64, streams.SHIFTS)
 
-_inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inner = numba.njit(**jit.OPTIONS, no_cpython_wrapper=True)  # type: ignore[call-overload]
 
 
-@intrinsic
-def _at(typing_context: Any, address: Any, offset: Any, real: Any) -> Any:
+def _pointer(typing_context: Any, address: Any, offset: Any, real: Any) -> Any:
     """A pointer to the number at ``offset``, among those that start at ``address``."""
     kind = numba.types.CPointer(real.dtype)
 
@@ -40,6 +39,9 @@ def _at(typing_context: Any, address: Any, offset: Any, real: Any) -> Any:
         return builder.gep(builder.inttoptr(args[0], context.get_value_type(kind)), [args[1]])
 
     return kind(numba.int64, numba.int64, real), generate
+
+
+_at: Any = intrinsic(_pointer)
 
 
 @_inner

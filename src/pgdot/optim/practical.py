@@ -1,7 +1,7 @@
 """The practical forms of Section 4 and Appendix E: the ones that the experiments use."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -14,10 +14,10 @@ from pgdot.optim.members import Member, alike, gradients
 from pgdot.optim.options import MAX_HISTORY_BYTES, Counts, Options, Ties
 
 
-def _decayed(x: list[Tensor], g: list[Tensor], options: Options) -> Sequence[Tensor]:
+def _decayed(x: list[Tensor], g: list[Tensor], options: Options) -> list[Tensor]:
     """The gradients, with weight decay as ``torch.optim.SGD`` adds it."""
     decay = options.get("weight_decay")  # groups that were saved by version 0.1 have none
-    return torch._foreach_add(g, x, alpha=decay) if decay else g
+    return list(torch._foreach_add(g, x, alpha=decay)) if decay else g
 
 
 def _with_gradients(members: list[Member]) -> Iterable[list[Member]]:
