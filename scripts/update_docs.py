@@ -3,21 +3,37 @@
 import argparse
 import re
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from pgdot.analysis.files import FILES
+from pgdot.analysis import outcomes
+from pgdot.analysis.files import FILES, write_csv
+from pgdot.study import rivals, tables, verdicts
 from pgdot.study.plateau.tables import VIEWS
-from pgdot.study.tables import READABLE
 
 DOCS = Path(__file__).parents[1] / "docs"
+RESULTS = DOCS / "results"
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+#: For each table of the docs: its CSV file, and how that is shown.
+TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]] = {
+    "claims": ("checks", lambda frame: verdicts.by_data_set(frame).drop(columns="verdict")),
+    "weakest": ("checks", verdicts.weakest),
+    "ratios": ("checks", verdicts.passage_ratios),
+    "first_rule": ("first_rule", verdicts.weakest),
+    "rivals": ("rivals", rivals.readable),
+    "ablations": ("ablations", outcomes.readable),
+    "end_points": ("end_points", tables.readable_end_points),
+    "walks": ("walks", tables.readable_walks),
+    **{f"plateau_{name}": ("plateau", view) for name, view in VIEWS.items()},
+}
 
 
 def _markdown(name: str) -> str:
-    file, _, view = name.partition("_") if name.startswith("plateau_") else (name, "", "")
-    frame = (VIEWS[view] if view else READABLE[name])(pd.read_csv(DOCS / "results" / f"{file}.csv"))
+    file, view = TABLES[name]
+    frame = view(pd.read_csv(RESULTS / f"{file}.csv"))
     rows = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
 
@@ -27,16 +43,29 @@ def updated(page: Path) -> str:
     return _BLOCK.sub(lambda match: match[1] + _markdown(match[2]) + match[3], text)
 
 
+def merged_checks(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """A study of some parts has not run every check. Those keep their published values."""
+    rows, published = (frame.set_index(["key", "subject"]) for frame in (new, old))
+    rows.update(published[published.index.isin(rows.index[rows.n == 0])])
+    return rows.reset_index()[new.columns]
+
+
+def take(study: Path, only: str) -> None:
+    names = {"plateau_tuning", *(file for file, _ in TABLES.values())}
+    for file in (study / FILES).glob(f"{only}*"):
+        if file.name == "checks.csv":
+            both = (pd.read_csv(path) for path in (file, RESULTS / file.name))
+            write_csv(merged_checks(*both), RESULTS / file.name)
+        elif file.suffix == ".png" or (file.suffix == ".csv" and file.stem in names):
+            shutil.copy(file, RESULTS)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="?", type=Path, help="the output_dir of pgdot reproduce")
     parser.add_argument("--only", default="", help="take only the files whose names start so")
     args = parser.parse_args()
-    if study := args.study:
-        names = (*READABLE, "plateau", "plateau_tuning")
-        figures = list((study / FILES).glob("*.png"))
-        for file in (*(study / FILES / f"{name}.csv" for name in names), *figures):
-            if file.stem.startswith(args.only):
-                shutil.copy(file, DOCS / "results")
-    for page in DOCS.glob("*.md"):
+    if args.study:
+        take(args.study, args.only)
+    for page in DOCS.rglob("*.md"):
         page.write_text(updated(page), encoding="utf-8")

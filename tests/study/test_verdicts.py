@@ -2,27 +2,31 @@
 
 import math
 
+import numpy as np
 import pytest
-from support.made_up import curve, write_run
+from support.made_up import STEPS, curve, write_run
 
 from pgdot.analysis.groups import to_series
 from pgdot.analysis.intervals import Interval
 from pgdot.errors import InputError
 from pgdot.results.runs import read_runs
-from pgdot.study import tables
+from pgdot.study import passage, verdicts
 from pgdot.study.claims import judge
+from pgdot.study.confirming import ConfirmingRules
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
-from pgdot.study.rules import Check, verdict
-from pgdot.study.sensitivity import airy_levels
+from pgdot.study.rules import Check, Rules, verdict
 
 HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
 
 
-def verdict_on(root, key):
+def table(root, rules=Rules):
     evidence = Evidence(Design(widths=(32,)), to_series(read_runs(root)))
-    claims = tables.readable_claims(tables.checks(judge(evidence))).set_index("where")
-    return claims.verdict[key]
+    return verdicts.by_data_set(verdicts.checks(judge(rules(evidence)))).set_index("where")
+
+
+def verdict_on(root, key, rules=Rules):
+    return table(root, rules).verdict[key]
 
 
 @pytest.mark.parametrize(
@@ -84,18 +88,69 @@ def test_networks(tmp_path, losses, stuck, same_curve):
     assert verdict_on(tmp_path, "Example 4 f") == same_curve
 
 
-def test_another_escape_level_gives_the_escape_steps_for_it(tmp_path):
-    for instance in range(6):
+def test_the_mean_passage_is_the_mean_over_a_fine_grid_of_levels():
+    steps, losses = np.arange(0, 300, 10), np.random.default_rng(0).normal(-1, 3, (30, 4)).cumsum(0)
+    losses[0], losses[20:, 1] = 1, np.inf
+    levels = np.linspace(floor := losses.min() - 2, 1, 20001)
+    under = losses[:, :, None] < levels
+    expected = np.where(under.any(0), steps[under.argmax(0)], steps[-1]).mean()
+    assert passage.mean_passage(steps, losses, floor) == pytest.approx(expected, rel=1e-3)
+    assert passage.mean_passage(steps, 7 * losses + 3, 7 * floor + 3) == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("grad_norms", "level"), [([3, 1, 2, 4, 1], 2), ([3, 2, 1, 2, 3], 1), ([5, 4, 3, 2, 1], 5)]
+)
+def test_gds_saddle_ends_where_its_gradient_last_grew(grad_norms, level):
+    assert passage.saddle_level(np.array([5, 4, 3, 2, 1]), np.array(grad_norms)) == level
+
+
+@pytest.mark.parametrize(
+    ("escapes", "expected"),
+    [
+        ([(20, 1.5)] * 8, HOLDS),  # never under the fixed level of 1
+        ([(80, 1.5)] * 8, FAILS),
+        ([(20, 1.5), (90, 1.5)] * 4, UNCLEAR),
+        ([(50, 1.501), (50, 1.499)] * 4, "too small to tell"),
+        ([(50, 1.5)] * 5 + [(30, 1.5)] * 7, HOLDS),  # ties do not hide a gain
+    ],
+)
+def test_the_confirming_rule(tmp_path, escapes, expected):
+    for instance, escape in enumerate(escapes):
+        problem = {"name": "phase_retrieval", "instance_seed": instance}
+        others = (("pgd", (50, 1.5)), ("pagd", (50, 1.5)), ("pagdot", (10, 1.5)))
+        for optimizer, own in (("pgdot", escape), *others):
+            write_run(tmp_path, optimizer, [curve(*own)] * 2, problem)
+    assert verdict_on(tmp_path, "Example 3 d", ConfirmingRules) == expected
+
+
+@pytest.mark.parametrize(("final", "expected"), [(1.4, HOLDS), (1.5, FAILS)])
+def test_escaping_is_getting_past_where_gd_stalls(tmp_path, final, expected):
+    for instance in range(14):
         problem = {"name": "airy", "instance_seed": instance}
-        write_run(tmp_path, "gd", [curve(80, 0.042)], problem)
-        write_run(tmp_path, "pgdot", [curve(20, 0.032)], problem)
-    frame = airy_levels(Evidence(Design(), to_series(read_runs(tmp_path))))
-    assert frame.query("check == 'PGDOT / GD'").estimate.tolist() == [0.25, 0.25, 0.2, 0.2, 1, 1]
+        write_run(tmp_path, "gd", [curve(30, 1.5)], problem, grad_norms=list(STEPS))
+        for optimizer in ("pgdot", "pagdot"):
+            write_run(tmp_path, optimizer, [curve(30, final)], problem)
+    cell = table(tmp_path, ConfirmingRules)["synthetic problems"]["Abstract a"]
+    assert f"{expected} (Airy regression)" in cell and "not run (staircase, " in cell
 
 
 def test_missing_runs_never_make_a_claim_hold(tmp_path):
     write_run(tmp_path, "pgdot", [curve(10)] * 40)
-    assert verdict_on(tmp_path, "Example 1 b") == UNCLEAR
+    assert verdict_on(tmp_path, "Example 1 b") == "partly run"
+    assert verdict_on(tmp_path, "Example 2 a") == "not run"
+
+
+@pytest.mark.parametrize(("final", "expected"), [(0.5, HOLDS), (1.5, FAILS)])
+def test_each_data_set_has_its_own_verdict(tmp_path, final, expected):
+    for optimizer in ("pgdot", "pagdot"):
+        problem = {"name": "mnist", "n_hidden": 32}
+        write_run(tmp_path, optimizer, [curve(50, final)] * 3, problem, "negative_mean")
+    row = table(tmp_path).loc["Example 4 d"]
+    assert (row["MNIST"], row["CIFAR-10"], row["synthetic problems"]) == (expected, "not run", "")
+    assert row.verdict == expected + " where run" * (expected == HOLDS)
 
 
 def test_runs_with_other_settings_are_not_mixed_in(tmp_path):

@@ -16,13 +16,15 @@ def curve(escape_step=None, final=0.5):
 def write_run(root, optimizer, curves, problem="staircase", start="paper", seed=0, **options):
     """``curves`` has one list of losses per seed. The escape level is 1."""
     status, seeds = options.pop("status", "finished"), range(seed, seed + len(curves))
+    norms = options.pop("grad_norms", None)
     problem = {"name": problem} if isinstance(problem, str) else problem
     config = {"problem": problem, "optimizer": {"name": optimizer, **options}}
     config |= {"initialization": {"name": start}, "seed": seed, "num_seeds": len(seeds)}
     folder = RunFolder(root / identity.run_name(config))
     tally, file = Tally.empty(len(seeds), 1.0), MetricsFile(folder.metrics, seeds)
     for step, losses in zip(STEPS, zip(*curves, strict=True), strict=True):
-        tally.add(point := Point(step, {"loss": list(losses)}))
+        more = {"grad_norm": [norms[STEPS.index(step)]] * len(seeds)} if norms else {}
+        tally.add(point := Point(step, {"loss": list(losses), **more}))
         file.add(point)
     file.publish()
     folder.write_config(config)

@@ -3,7 +3,7 @@
 from itertools import product
 from typing import NamedTuple
 
-from pgdot.study.evidence import Cell, Evidence
+from pgdot.study.evidence import Cell
 from pgdot.study.rules import Check, Rules
 
 NEW = ("pgdot", "pagdot")
@@ -19,9 +19,8 @@ class Claim(NamedTuple):
     checks: list[Check]
 
 
-def judge(evidence: Evidence) -> list[Claim]:
+def judge(rules: Rules) -> list[Claim]:
     """The claims in the paper's order. A key starts with where the claim is made."""
-    rules = Rules(evidence)
     return [*_general(rules), *_examples_1_to_3(rules), *_example_4(rules)]
 
 

@@ -9,7 +9,10 @@ from pathlib import Path
 from pgdot import atomic
 from pgdot.config.spelling import quote
 
-PARTS = ("example1", "example2", "example3", "example4", "ablations", "walk", "plateau")
+PARTS = (
+    *("example1", "example2", "example3", "confirm", "example4", "rivals", "ablations"),
+    *("walk", "plateau"),
+)
 WIDTHS = (16, 32, 64)
 MAIN_WIDTH = 32
 MARKER = "study.json"
@@ -35,6 +38,20 @@ _MNIST_ABLATIONS = (
     "optimizer=sgd,adam,pgdot problem.standardize=true",
     "optimizer=sgd,adam,pgdot problem.activation=sigmoid",
     "optimizer=adam_ot",
+)
+_RIVAL_GRID = ("epochs=50", "optimizer.lr=0.001,0.01,0.1")
+_RIVALS = (
+    "optimizer=pgdot,adam,adamw",
+    "optimizer=adam +optimizer.weight_decay=1e-4",
+    "optimizer=sgd +optimizer.weight_decay=1e-4,1e-2",
+)
+# The confirming study takes instances and seeds from 1,000 on, which nothing else uses. On the
+# first study's instances of Example 3, the closest comparison (PGD against GD) had a deviation of
+# at most 0.1 in the log ratio, so 100 instances give an interval of ±2%. Example 2's effects are
+# large, and its runs long.
+_CONFIRMING = (
+    "experiment=example2 seed=1000 num_seeds=20 problem.instance_seed=range(1000,1020)",
+    "experiment=example3 seed=1000 num_seeds=50 problem.instance_seed=range(1000,1100)",
 )
 
 
@@ -63,8 +80,15 @@ class Design:
         if part == "example1":
             yield self._experiment(part)
         elif part in ("example2", "example3"):
-            yield [*self._experiment(part), "optimizer=pgd,pagd,pgdot,pagdot"]
-            yield [*self._experiment(part), "optimizer=gd", "num_seeds=1"]  # it draws nothing
+            yield from _with_gd(self._experiment(part))
+        elif part == "confirm" and not self.quick:  # the quick study judges the two parts above
+            for line in _CONFIRMING:
+                yield from _with_gd(line.split())
+        elif part == "rivals":
+            trap = [*self._experiment("example4"), "initialization=negative_mean"]
+            trap += [] if self.quick else _RIVAL_GRID
+            for data in (["problem=mnist"], self._cifar_overrides()):
+                yield from ([*trap, *data, *rival.split()] for rival in _RIVALS)
         elif part == "example4":
             for width in sorted(self.widths, key=lambda width: width != MAIN_WIDTH):
                 for data in (["problem=mnist"], self._cifar_overrides()):
@@ -91,3 +115,8 @@ class Design:
             return ["problem=cifar10"]
         root = f"problem.root={quote(self.cifar10_jpeg)}"
         return ["problem=image_folder", root, f"+problem.name={self.cifar}"]
+
+
+def _with_gd(sweep: list[str]) -> Iterator[list[str]]:
+    yield [*sweep, "optimizer=pgd,pagd,pgdot,pagdot"]
+    yield [*sweep, "optimizer=gd", "num_seeds=1"]  # GD is deterministic

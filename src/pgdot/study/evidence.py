@@ -14,6 +14,7 @@ NAMES = {
     **{name: name.upper() for name in ("gd", "sgd", "pgd", "pagd", "pgdot", "pagdot")},
     "agd": "Nesterov",
     "adam": "Adam",
+    "adamw": "AdamW",
     "adam_ot": "Adam with occupation noise",
     "amsgrad": "AMSGrad",
     "rmsprop": "RMSProp",

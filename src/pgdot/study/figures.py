@@ -27,12 +27,14 @@ def labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list[
     return found
 
 
-def _losses(ax: Axes, series: list[Series], title: str) -> None:
+def losses(ax: Axes, series: list[Series], title: str, *, name_stuck: bool = True) -> None:
     curves.set_title(ax, title)
     if series:
         curves.draw_losses(ax, series, log=False)
         stuck = [one.label for one in series if np.isinf(one.values("escape_step")).all()]
-        if stuck and series[0].steps_per_epoch:  # these curves lie on top of each other
+        if (
+            name_stuck and stuck and series[0].steps_per_epoch
+        ):  # these curves lie on top of each other
             text = "stuck: " + "; ".join(stuck)
             ax.text(0.97, 0.91, text, ha="right", va="top", fontsize=8.5, transform=ax.transAxes)
     else:
@@ -41,7 +43,7 @@ def _losses(ax: Axes, series: list[Series], title: str) -> None:
 
 def headline(series: list[Series], cell: Cell) -> Figure:
     figure, ((ax,),) = style.grid(1, 1, width=7, height=3.3)
-    _losses(ax, series, str(cell))
+    losses(ax, series, str(cell))
     style.legend_below(figure, ax)
     return figure
 
@@ -82,7 +84,7 @@ def example1(evidence: Evidence, profile: pd.DataFrame, landscape: pd.DataFrame)
     axes[0, 1].grid(False)
     curves.set_title(axes[0, 1], "The landscape, d = 2: each ring is a plateau")
     series = labelled(evidence, Cell("staircase"), ("gd", "agd", *PERTURBED))
-    _losses(axes[1, 0], series, "d = 4")
+    losses(axes[1, 0], series, "d = 4")
     curves.draw_escapes(axes[1, 1], series)
     curves.set_title(axes[1, 1], "Seeds that have reached f < 0.1")
     style.legend_below(figure, axes[1, 0])
@@ -127,7 +129,7 @@ def example2(evidence: Evidence, fit: pd.DataFrame) -> Figure:
         left.plot(fit.s, fit[optimizer], **style.look(optimizer))
     left.set(xlabel="s", ylabel="y")
     curves.set_title(left, "The median seed's fit, first instance")
-    _losses(middle, labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
+    losses(middle, labelled(evidence, Cell("airy"), ("gd", *PERTURBED)), "First instance")
     middle.set_ylim(0, 0.065)
     _per_instance(right, evidence, Cell("airy"), "final_loss")
     style.legend_below(figure, left, middle)
@@ -138,7 +140,7 @@ def example3(evidence: Evidence) -> Figure:
     figure, axes = style.grid(2, 2, width=5.4)
     for (left, right), name in zip(axes, ("linear_quadratic", "phase_retrieval"), strict=True):
         series = labelled(evidence, Cell(name), ("gd", *PERTURBED))
-        _losses(left, series, f"{NAMES[name].capitalize()}, first instance")
+        losses(left, series, f"{NAMES[name].capitalize()}, first instance")
         _per_instance(right, evidence, Cell(name), "escape_step")
     style.legend_below(figure, *axes[:, 0])
     return figure
@@ -151,7 +153,7 @@ def networks(evidence: Evidence, starts: Sequence[str], optimizers: Sequence[str
         len(cells) // columns, columns, width=4.2 if columns > 1 else 7, height=2.8
     )
     for ax, cell in zip(axes.flat, cells, strict=True):
-        _losses(ax, labelled(evidence, cell, optimizers), str(cell))
+        losses(ax, labelled(evidence, cell, optimizers), str(cell))
     style.legend_below(figure, *axes.flat)
     return figure
 
@@ -169,7 +171,7 @@ def ties(evidence: Evidence, ablations: list[Series]) -> Figure:
                 if (one.settings["problem.name"], one.settings.get("optimizer.ties"))
                 == (problem, rule)
             ]
-        _losses(ax, series, str(cell))
+        losses(ax, series, str(cell))
     style.legend_below(figure, *axes)
     return figure
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from pgdot.analysis.groups import Series
 from pgdot.analysis.page import Picture, Section
-from pgdot.study import figures
+from pgdot.study import figures, rivals
 from pgdot.study.claims import Claim
 from pgdot.study.design import MAIN_WIDTH
 from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun
 from pgdot.study.plateau import scores
 from pgdot.study.plateau.design import OURS, RIVALS
-from pgdot.study.rules import verdict
+from pgdot.study.rules import RANKS, verdict_where_run
 
 _TRAP = Cell("mnist", "negative_mean", MAIN_WIDTH)
 _SCENES = {
@@ -34,7 +34,11 @@ _Point = tuple[str, str]
 
 
 def section(
-    evidence: Evidence, claims: list[Claim], variants: list[Series], plateau: pd.DataFrame
+    evidence: Evidence,
+    claims: list[Claim],
+    variants: list[Series],
+    decayed: list[Series],
+    plateau: pd.DataFrame,
 ) -> Section:
     points: list[_Point] = []
     pictures = []
@@ -43,7 +47,7 @@ def section(
             points.append(_headline(series, scene))
             caption = "Medians over seeds; curves that are stuck lie on top of each other."
             pictures.append(Picture("headline", figures.headline(series, cell), caption))
-    points += [*_ties(evidence, variants), *_verdicts(claims), *_plateau(plateau)]
+    points += [*_ties(evidence, variants), *_decay(decayed), *_verdicts(claims), *_plateau(plateau)]
     return Section("What we found", _IDEA, pictures, points=points)
 
 
@@ -83,21 +87,34 @@ def _ties(evidence: Evidence, variants: list[Series]) -> Iterator[_Point]:
                 )
 
 
-def _verdicts(claims: list[Claim]) -> Iterator[_Point]:
-    ran = [claim for claim in claims if any(check.interval.n for check in claim.checks)]
-    if not ran:
-        return
-    holding, failing, open_ = (
-        [claim for claim in ran if verdict(claim.checks) == wanted]
-        for wanted in ("holds", "does not hold", "inconclusive")
-    )
-    counts = {
-        "The runs contradict": failing,
-        "They leave open": open_,
-        "Nothing was run for": [claim for claim in claims if claim not in ran],
+def _decay(series: list[Series]) -> Iterator[_Point]:
+    found = {
+        rivals.label(one): one
+        for one in series
+        if (one.settings["problem.name"], one.settings["optimizer.lr"])
+        == ("mnist", rivals.PAPER_LR)
     }
-    rest = " ".join(f"{words} {len(own)}." for words, own in counts.items() if own)
-    yield f"Of the paper's {len(claims)} claims, the runs confirm {len(holding)}.", rest
+    ours, rival = found.get("PGDOT"), found.get("Adam, weight decay 0.0001")
+    if ours and rival:
+        outcome = "escapes too" if _escapes(rival) else "stays stuck"
+        yield (
+            f"Adam with a little weight decay {outcome}.",
+            f"After {ours.length // (ours.steps_per_epoch or 1)} epochs on MNIST its loss is "
+            f"{_loss(rival)}, and PGDOT's {_loss(ours)}. The paper does not try it.",
+        )
+
+
+def _verdicts(claims: list[Claim]) -> Iterator[_Point]:
+    by_verdict: dict[str, list[Claim]] = {word: [] for word in RANKS}
+    for claim in claims:
+        by_verdict[verdict_where_run(claim.checks).removesuffix(" where run")].append(claim)
+    holding, failing = by_verdict.pop("holds"), by_verdict["does not hold"]
+    if len(by_verdict["not run"]) == len(claims):
+        return
+    rest = " ".join(f"{word.capitalize()}: {len(own)}." for word, own in by_verdict.items() if own)
+    is_partial = any(not check.interval.n for claim in holding for check in claim.checks)
+    where = " on the problems that were run" * is_partial
+    yield f"Of the paper's {len(claims)} claims, {len(holding)} hold{where}.", rest
     for claim in failing:
         cases = [check.subject for check in claim.checks if check.verdict == "does not hold"]
         more = f", and {len(cases) - 1} more" * (len(cases) > 1)

@@ -10,43 +10,54 @@ from pgdot.analysis.groups import Series, to_panels, to_series
 from pgdot.analysis.page import Picture, Section, Table
 from pgdot.analysis.troubles import troubles, usable_runs
 from pgdot.results.runs import Run
-from pgdot.study import figures, findings, sensitivity, tables
+from pgdot.study import figures, findings, rivals, tables, verdicts
 from pgdot.study.claims import PERTURBED, Claim, judge
+from pgdot.study.confirming import ConfirmingRules
 from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
 from pgdot.study.plateau import report as plateau
 from pgdot.study.plateau import scores
+from pgdot.study.rules import Rules
 
 _BANDS = "Curves are medians over seeds, with bands from the first to the third quartile."
 _RULES = (
-    "A claim is a set of checks. A check holds if its whole 95% interval is on the claimed side of "
-    "the threshold, and fails if none of it is. A claim holds if all of its checks hold, does not "
-    "hold if any fails, and is otherwise inconclusive. Where a problem is random, the unit of the "
-    "statistics is the instance; elsewhere it is the seed."
+    "A claim is a set of checks, and has the verdict of its least favourable one. A check holds if "
+    "its whole 95% interval is on the claimed side of the threshold, and does not hold if none of "
+    "it is. Otherwise it is inconclusive, or too small to tell if a ratio is surely within 2% of 1."
+)
+_CONFIRMING = (
+    "Each figure compares the steps that two optimizers need to get under a loss level, averaged "
+    "over all levels from the start down to the lowest that either reaches. Under 1, the first is "
+    "faster. It is the geometric mean over random instances, with a 95% interval. The verdicts on "
+    "Examples 2 and 3 use this rule. It was written after a first study, whose rule had one fixed "
+    "level for each problem."
+)
+_RIVALS = (
+    "Weight decay is not in the paper. Networks have 32 hidden units and start with all weights "
+    "near −1. The table has the seeds that escaped, and in brackets the median final loss."
 )
 
 
 def write_study_report(root: Path) -> Path:
     design, everything = Design.load(root), usable_runs(root)
-    runs = [r for r in everything if r.folder and root / "plateau" not in r.folder.path.parents]
-    is_variant = [
-        run.folder is not None and run.folder.path.parent.name == "ablations" for run in runs
-    ]
-    evidence = Evidence(
-        design, to_series(r for r, v in zip(runs, is_variant, strict=True) if not v)
+    folders = [(run.folder.path.parent, run) for run in everything if run.folder]
+
+    def series(*parts: str) -> list[Series]:
+        own = {root / part for part in parts}
+        return to_series(run for folder, run in folders if folder in own)
+
+    fixed, first = series("example1", "example4"), series("example2", "example3")
+    evidence, variants, decayed = (
+        Evidence(design, fixed + first),
+        series("ablations"),
+        series("rivals"),
     )
-    variants = to_series(r for r, v in zip(runs, is_variant, strict=True) if v)
-    lead = f"{sum(r.complete for r in everything)} of {len(everything)} runs are complete. {_BANDS}"
-    if design.quick:
-        lead = f"This is the quick study, so its verdicts are provisional. {lead}"
-    if design.cifar10_jpeg:
-        lead += (
-            " CIFAR-10 is a JPEG copy, whose pixels differ slightly from the official archive's."
-        )
-    claims, beyond = judge(evidence), scores.results(root / "plateau")
+    judged = evidence if design.quick else Evidence(design, fixed + series("confirm"))
+    claims, beyond = judge(ConfirmingRules(judged)), scores.results(root / "plateau")
     sections = [
-        findings.section(evidence, claims, variants, beyond),
-        _claims(claims, design),
+        findings.section(evidence, claims, variants, decayed, beyond),
+        *_claims(claims, Evidence(design, first)),
+        *_rivals(decayed),
         *_examples(root, evidence),
         *_reasons(evidence, variants),
         *_walk(root / "walk"),
@@ -57,14 +68,53 @@ def write_study_report(root: Path) -> Path:
         frame = outcomes.frame(panels)
         table = Table("results", frame, outcomes.readable(frame), f"{len(frame)} rows")
         sections.append(Section("Every setting", outcomes.NOTE, tables=[table]))
-    return page.write(root, "Occupation-time-adapted perturbations: a reproduction", lead, sections)
+    title = "Occupation-time-adapted perturbations: a reproduction"
+    return page.write(root, title, _lead(design, everything, claims), sections)
 
 
-def _claims(judged: list[Claim], design: Design) -> Section:
-    checks = tables.checks(judged)
-    claims = tables.readable_claims(checks, provisional=design.quick)
-    every = Table("checks", checks, tables.readable_checks(checks), f"All {len(checks)} checks")
-    return Section("The paper's claims", _RULES, tables=[Table("claims", claims, claims), every])
+def _lead(design: Design, runs: list[Run], claims: list[Claim]) -> str:
+    complete, checks = sum(run.complete for run in runs), [c for one in claims for c in one.checks]
+    ran = {check.problem for check in checks if check.interval.n}
+    missing = dict.fromkeys(check.problem for check in checks if check.problem not in ran)
+    sentences = (
+        "This is the quick study, so its verdicts are provisional." * design.quick,
+        f"It rests on {complete} runs.",
+        f"Another {len(runs) - complete} are not complete." * (complete < len(runs)),
+        f"The claims were not tested on: {', '.join(missing)}." * bool(missing),
+        _BANDS,
+        "CIFAR-10 is a JPEG copy, whose pixels differ slightly from the official archive's."
+        * bool(design.cifar10_jpeg),
+    )
+    return " ".join(filter(None, sentences))
+
+
+def _claims(judged: list[Claim], first: Evidence) -> Iterator[Section]:
+    checks = verdicts.checks(judged)
+    claims = verdicts.by_data_set(checks)
+    if first.design.quick:
+        claims.loc[claims.verdict != "not run", "verdict"] += " (provisional)"
+    shown = [
+        Table("claims", claims, claims),
+        Table(None, checks, verdicts.weakest(checks), "Each claim's least favourable check"),
+        Table("checks", checks, verdicts.every_check(checks), f"All {len(checks)} checks"),
+    ]
+    yield Section("The paper's claims", _RULES, tables=shown)
+    ratios = verdicts.passage_ratios(checks)
+    shown = [] if ratios.empty else [Table(None, ratios, ratios)]
+    if not (old := verdicts.checks(judge(Rules(first))).query("n > 0")).empty:
+        shown.append(Table("first_rule", old, verdicts.every_check(old), "By the first rule"))
+    if shown:
+        yield Section("Examples 2 and 3, over all levels", _CONFIRMING, tables=shown)
+
+
+def _rivals(series: list[Series]) -> Iterator[Section]:
+    if any(one.settings["optimizer.lr"] == rivals.PAPER_LR for one in series):
+        caption = (
+            "At the paper's step size of 0.01. Those that stay stuck lie on top of each other."
+        )
+        picture, frame = Picture("rivals", rivals.figure(series), caption), rivals.frame(series)
+        table = Table("rivals", frame, rivals.readable(frame))
+        yield Section("A rival: weight decay", _RIVALS, [picture], [table])
 
 
 def _examples(root: Path, evidence: Evidence) -> Iterator[Section]:
@@ -83,14 +133,7 @@ def _examples(root: Path, evidence: Evidence) -> Iterator[Section]:
     if "airy" in ran and (root / "example2/fit.csv").exists():
         figure = figures.example2(evidence, pd.read_csv(root / "example2/fit.csv"))
         caption = "An instance is a random starting point. The curves' first steps are cut off."
-        text = (
-            "The verdicts use the escape level f(0)/2 = 0.0314, which lies on a plateau. The table "
-            "repeats their checks at other levels: the share escaped, and ratios of escape steps."
-        )
-        levels = _table("airy_levels", sensitivity.airy_levels(evidence))
-        yield Section(
-            "Example 2: Airy regression", text, [Picture("example2", figure, caption)], levels
-        )
+        yield Section("Example 2: Airy regression", "", [Picture("example2", figure, caption)])
     if ran & {"linear_quadratic", "phase_retrieval"}:
         caption = (
             "Where the gradient never falls to the threshold before the escape, nothing is "
@@ -112,10 +155,6 @@ def _examples(root: Path, evidence: Evidence) -> Iterator[Section]:
         yield Section("Example 4: multilayer perceptrons", "", pictures)
 
 
-def _table(name: str, frame: pd.DataFrame) -> list[Table]:
-    return [Table(name, frame, tables.READABLE[name](frame))]
-
-
 def _reasons(evidence: Evidence, variants: list[Series]) -> Iterator[Section]:
     if variants and (frame := tables.ablations(evidence, variants)).empty:
         yield Section("Ablations", "These are compared with example1 and example4: run those too.")
@@ -125,14 +164,17 @@ def _reasons(evidence: Evidence, variants: list[Series]) -> Iterator[Section]:
             caption = "The paper counts a past iterate that equals the present one as left."
             pictures.append(Picture("ties", figures.ties(evidence, variants), caption))
         text = f"Networks have 32 hidden units and start from N(−1, 0.01). {outcomes.NOTE}"
-        yield Section("Ablations", text, pictures, _table("ablations", frame))
+        yield Section(
+            "Ablations", text, pictures, [Table("ablations", frame, outcomes.readable(frame))]
+        )
     if not (frame := tables.end_points(evidence.series)).empty:
         text = (
             "The last iterates of up to five seeds a run that never escaped; networks have 32 "
             "hidden units and start from N(−1, 0.01). A strict saddle has a negative eigenvalue. "
             "A dead unit is active on no training image. Values are medians."
         )
-        yield Section("Where runs stall", text, tables=_table("end_points", frame))
+        table = Table("end_points", frame, tables.readable_end_points(frame))
+        yield Section("Where runs stall", text, tables=[table])
 
 
 def _walk(folder: Path) -> Iterator[Section]:
@@ -143,7 +185,8 @@ def _walk(folder: Path) -> Iterator[Section]:
         caption = f"{frame.walks[0]:,} walks of {frame.steps[0]:,} steps for each weight."
         text = "The exponent is fitted over the last two decades of t. The conjecture is 4/3."
         picture = Picture("walk", figures.walks(paths, growth), caption)
-        yield Section("The vertex-repelling walk", text, [picture], _table("walks", frame))
+        table = Table("walks", frame, tables.readable_walks(frame))
+        yield Section("The vertex-repelling walk", text, [picture], [table])
 
 
 def _troubles(root: Path, runs: list[Run]) -> Iterator[Section]:

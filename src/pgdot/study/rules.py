@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from pgdot.analysis.groups import Series
 from pgdot.analysis.intervals import Interval
 from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun
 
-Verdict = Literal["holds", "does not hold", "inconclusive"]
+Verdict = Literal[
+    "does not hold", "not run", "partly run", "inconclusive", "too small to tell", "holds"
+]
+RANKS: tuple[Verdict, ...] = get_args(Verdict)  #: from the least favourable
 
 MOST, FEW = 0.75, 0.25
 SAME_CURVE = 0.05  # half of the margin between chance and the escape level
@@ -26,20 +29,35 @@ class Check(NamedTuple):
     side: Literal["<", ">"]
     threshold: float
     interval: Interval  #: n = 0 if the runs are missing
+    problem: str = ""
+    small: float = 0.0  #: an interval within this of the threshold bounds the effect as small
 
     @property
     def verdict(self) -> Verdict:
+        if not self.interval.n:
+            return "not run"
         sign = 1 if self.side == "<" else -1
         best, worst = sorted(sign * (end - self.threshold) for end in self.interval[1:3])
-        return "holds" if worst < 0 else "does not hold" if best >= 0 else "inconclusive"
+        if worst < 0 or best >= 0:
+            return "holds" if worst < 0 else "does not hold"
+        return "too small to tell" if max(-best, worst) < self.small else "inconclusive"
 
 
 def verdict(checks: Iterable[Check]) -> Verdict:
-    """A claim holds if all of its checks do, and does not hold if any one does not."""
+    """That of the least favourable check."""
     found = {check.verdict for check in checks}
-    if "does not hold" in found:
-        return "does not hold"
-    return "holds" if found == {"holds"} else "inconclusive"
+    least = min(found, key=RANKS.index)
+    return "partly run" if least == "not run" and len(found) > 1 else least
+
+
+def verdict_where_run(checks: list[Check]) -> str:
+    """The verdict on the problems that were run, with a remark if some were not."""
+    ran = {check.problem for check in checks if check.interval.n}
+    own = [check for check in checks if check.problem in ran]
+    if not own:
+        return "not run"
+    word = verdict(own)
+    return f"{word} where run" if word == "holds" and len(own) < len(checks) else word
 
 
 @dataclass
@@ -50,7 +68,7 @@ class Rules:
 
     def escapes(self, cell: Cell, optimizer: str, *, expected: bool = True) -> Check:
         """On a network: final loss under the escape level. Otherwise: most units escape."""
-        subject, evidence = f"{NAMES[optimizer]} on {cell}", self.evidence
+        subject, evidence = NAMES[optimizer], self.evidence
 
         def margin() -> Interval:
             series = evidence.one(cell, optimizer)
@@ -62,10 +80,10 @@ class Rules:
 
         if cell.width:
             name = "mean final loss minus the escape level"
-            return _check(subject, name, "<" if expected else ">", 0, margin)
+            return check(cell, subject, name, "<" if expected else ">", 0, margin)
         if expected:
-            return _check(subject, "share escaped", ">", MOST, share)
-        return _check(subject, "share escaped", "<", FEW, share)
+            return check(cell, subject, "share escaped", ">", MOST, share)
+        return check(cell, subject, "share escaped", "<", FEW, share)
 
     def is_stuck(self, cell: Cell, optimizer: str) -> Check:
         return self.escapes(cell, optimizer, expected=False)
@@ -93,8 +111,8 @@ class Rules:
             a, b = (self.evidence.one(cell, name).losses() for name in (first, second))
             return intervals.mean((a - b).abs().max())
 
-        subject = f"{NAMES[first]} against {NAMES[second]} on {cell}"
-        return _check(subject, "mean largest gap between the curves", "<", SAME_CURVE, gap)
+        subject = f"{NAMES[first]} against {NAMES[second]}"
+        return check(cell, subject, "mean largest gap between the curves", "<", SAME_CURVE, gap)
 
     def _compare(
         self, cell: Cell, first: str, second: str, name: str, value: Callable[[Series], np.ndarray]
@@ -113,13 +131,14 @@ class Rules:
         def ratio() -> Interval:
             return intervals.median([1 if a == b else a / b if b else math.inf for a, b in pairs()])
 
-        subject = f"{NAMES[first]} against {NAMES[second]} on {cell}"
+        subject = f"{NAMES[first]} against {NAMES[second]}"
         if cell.width:
-            return _check(subject, f"mean difference in {name}", "<", 0, difference)
-        return _check(subject, f"median ratio of {name}", "<", 1, ratio)
+            return check(cell, subject, f"mean difference in {name}", "<", 0, difference)
+        return check(cell, subject, f"median ratio of {name}", "<", 1, ratio)
 
 
-def _check(
+def check(
+    cell: Cell,
     subject: str,
     statistic: str,
     side: Literal["<", ">"],
@@ -130,7 +149,7 @@ def _check(
         interval = compute()
     except NotRun:
         interval = Interval(math.nan, -math.inf, math.inf, 0)
-    return Check(subject, statistic, side, threshold, interval)
+    return Check(f"{subject} on {cell}", statistic, side, threshold, interval, NAMES[cell.problem])
 
 
 def _has_escaped(series: Series) -> np.ndarray:

@@ -3,9 +3,11 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from functools import cache, partial
 from pathlib import Path
 
 from pgdot.config.composer import Composer
+from pgdot.config.resolve import to_settings
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
@@ -26,10 +28,16 @@ def run_parts(
     overrides: list[str],
     show_incomplete: Show,
 ) -> int:
-    """Train and measure. Gives the number of sweeps that are incomplete."""
-    missed = 0
+    """Train and measure. Gives the number of sweeps that are incomplete.
+
+    The quick study is content with the data that it can get. The full one counts the rest.
+    """
+    missed, has_cifar = 0, cache(partial(_has_cifar, composer, overrides))
     for part in filter(parts.__contains__, PARTS):
         for folder, sweep in _sweeps(part, design, root):
+            if "problem=cifar10" in sweep and not has_cifar():
+                missed += not design.quick
+                continue
             log.info("%s: %s", folder.relative_to(root).as_posix(), " ".join(sweep[1:]))
             output = f"output_dir={quote(str(folder))}"
             missed += not _completes(composer, [*sweep, *overrides, output], show_incomplete)
@@ -39,6 +47,18 @@ def run_parts(
     return missed
 
 
+def _has_cifar(composer: Composer, overrides: list[str]) -> bool:
+    from pgdot.planning.load_data import load_data
+
+    config = composer.master(["problem=cifar10", *overrides], multirun=True)
+    try:
+        load_data(to_settings(config, config.hydra.runtime.choices))
+    except InputError as error:
+        log.warning("The runs on CIFAR-10 are left out. %s", error)
+        return False
+    return True
+
+
 def _sweeps(part: str, design: Design, root: Path) -> Iterator[tuple[Path, list[str]]]:
     if part == "plateau":
         return plateau.sweeps(root / part, design.quick)
@@ -46,7 +66,7 @@ def _sweeps(part: str, design: Design, root: Path) -> Iterator[tuple[Path, list[
 
 
 def _completes(composer: Composer, overrides: list[str], show_incomplete: Show) -> bool:
-    """A missing data set does not stop the other sweeps."""
+    """A sweep that cannot start does not stop the others."""
     try:
         runs = launch(composer, overrides, multirun=True).runs()
     except InputError as error:

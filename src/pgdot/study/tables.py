@@ -1,8 +1,7 @@
 """The study's tables of numbers, and each as a reader sees it."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -12,68 +11,11 @@ from pgdot.analysis import outcomes
 from pgdot.analysis.groups import Series
 from pgdot.analysis.intervals import Interval
 from pgdot.results.runs import describe
-from pgdot.study.claims import PERTURBED, Claim
+from pgdot.study.claims import PERTURBED
 from pgdot.study.design import MAIN_WIDTH
 from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun
-from pgdot.study.rules import Check, verdict
 
 CONJECTURE = 4 / 3
-
-
-def checks(claims: list[Claim]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"key": claim.key, "claim": claim.text}
-        | {name: getattr(check, name) for name in Check._fields[:-1]}
-        | check.interval._asdict()
-        | {"verdict": check.verdict}
-        for claim in claims
-        for check in claim.checks
-    )
-
-
-def _as_checks(frame: pd.DataFrame) -> list[Check]:
-    return [
-        Check(r.subject, r.statistic, r.side, r.threshold, Interval(r.estimate, r.low, r.high, r.n))
-        for r in frame.itertuples()
-    ]
-
-
-def _shown(check: Check) -> dict[str, str]:
-    estimate = f"{check.interval:.3g}" if check.interval.n else "not run"
-    rule = f"{check.side} {check.threshold:g}"
-    return {"statistic": check.statistic, "rule": rule, "estimate [95%]": estimate}
-
-
-def _weakness(check: Check) -> tuple[int, bool, float]:
-    """Orders a claim's checks from the least favourable."""
-    estimate, low, high, n = check.interval
-    margin = (check.threshold - estimate) * (1 if check.side == "<" else -1)
-    score = margin / max(high - low, 1e-12)
-    rank = ("does not hold", "inconclusive", "holds").index(check.verdict)
-    return rank, n == 0, 0 if math.isnan(score) else score
-
-
-def readable_claims(frame: pd.DataFrame, *, provisional: bool = False) -> pd.DataFrame:
-    """One row per claim, with the check that is least favourable to it."""
-    rows = []
-    for (key, text), part in frame.groupby(["key", "claim"], sort=False):
-        own = _as_checks(part)
-        weakest, counts = min(own, key=_weakness), Counter(check.verdict for check in own)
-        tally = f"{counts['holds']} of {len(own)}"
-        tally += f" ({counts['does not hold']} fail)" if counts["does not hold"] else ""
-        rows.append(
-            {"where": key, "claim": text, "verdict": verdict(own) + " (provisional)" * provisional}
-            | {"checks that hold": tally, "least favourable check": weakest.subject}
-            | _shown(weakest)
-        )
-    return pd.DataFrame(rows)
-
-
-def readable_checks(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"where": key, "check": c.subject, **_shown(c), "units": c.interval.n, "verdict": c.verdict}
-        for key, c in zip(frame.key, _as_checks(frame), strict=True)
-    )
 
 
 def ablations(evidence: Evidence, variants: list[Series]) -> pd.DataFrame:
@@ -160,19 +102,3 @@ def readable_walks(frame: pd.DataFrame) -> pd.DataFrame:
         }
         for r in frame.itertuples()
     )
-
-
-def readable_levels(frame: pd.DataFrame) -> pd.DataFrame:
-    texts = [f"{Interval(r.estimate, r.low, r.high, r.n):.2f}" for r in frame.itertuples()]
-    table = frame.assign(text=texts).pivot(index="level", columns="check", values="text")
-    return table.loc[frame.level.unique(), frame.check.unique()].reset_index()
-
-
-#: By the name of its CSV file, how each table is shown.
-READABLE: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
-    "checks": readable_claims,
-    "ablations": outcomes.readable,
-    "end_points": readable_end_points,
-    "airy_levels": readable_levels,
-    "walks": readable_walks,
-}
