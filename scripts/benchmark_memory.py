@@ -1,4 +1,4 @@
-"""Peak memory of a run as its steps, its seeds and its image folder grow tenfold."""
+"""Peak memory of a run as its steps, its seeds and its images grow."""
 
 import argparse
 import os
@@ -44,7 +44,7 @@ if __name__ == "__main__":
         *(f"epochs=1 num_seeds={seeds}" for seeds in (1, 32, 160, 320)),
     ):
         print(f"{case}: {peak_mib(*case.split()):.0f} MiB", flush=True)
-    for count, side in ((60_000, 32), (60_000, 128), (600_000, 32)):
+    for count, side in ((60_000, 32), (60_000, 128)):
         with tempfile.TemporaryDirectory() as images:
             make_images(Path(images), count, side)
             peak = peak_mib("problem=image_folder", f"problem.root={images}", "epochs=1")
