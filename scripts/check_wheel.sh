@@ -47,5 +47,6 @@ assert results.summary.continued_from.notna().sum() == 8
 assert all(list(run.model().parameters()) for run in results.runs)
 END
 env/bin/pgdot report runs
+(mkdir tutorial && cd tutorial && "$work/env/bin/python" "$root/scripts/check_tutorial.py")
 test "$(contents)" = "$before"
 echo "The wheel works, and nothing was written into it."

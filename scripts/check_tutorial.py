@@ -1,0 +1,71 @@
+"""Follow docs/tutorial.md in the working directory, and check what it says that you will see."""
+
+import re
+import shlex
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import pgdot
+
+PAGE = Path(__file__).parents[1] / "docs" / "tutorial.md"
+PGDOT = str(Path(sys.executable).with_name("pgdot"))
+
+
+def command(line: str) -> None:
+    program, *arguments = shlex.split(line)
+    assert program == "pgdot", line
+    if "--serve" not in arguments:
+        subprocess.run([PGDOT, *arguments], check=True, stdout=subprocess.DEVNULL)
+        return
+    with subprocess.Popen([PGDOT, *arguments, "--port=0"], stdout=subprocess.PIPE) as server:
+        try:
+            assert server.stdout is not None
+            address = server.stdout.readline().decode().split()[2]
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            assert b"<html" in direct.open(address, timeout=60).read()
+        finally:
+            server.terminate()
+
+
+def python(code: str) -> str:
+    return subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def final_loss(code: str) -> float:
+    return float(python(code).split()[2])
+
+
+def follow() -> None:
+    blocks = re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    for language, code in blocks:
+        if name := re.match(r"# (\S+)\n", code):
+            Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(name[1]).write_text(code, encoding="utf-8")
+        elif language == "sh":
+            for line in code.splitlines():
+                command(line)
+        elif "escape.step" in code:
+            assert final_loss(code) < 0.001
+            assert round(final_loss(re.sub(r".*escape.*", "", code)), 3) == 0.086
+        else:
+            assert "Sequential" in python(code)
+
+
+def check_runs() -> None:
+    runs = pgdot.load("runs").summary
+    trap, own = (runs[runs.epochs == epochs] for epochs in (24, 2))
+    decays = trap["optimizer.weight_decay"] > 0
+    plain, losses = trap[~decays].set_index("optimizer"), own.set_index("optimizer").final_loss
+    assert round(plain.final_loss["adam"], 2) == 2.30
+    assert abs(plain.final_loss["pgdot"] - 0.47) < 0.03 and plain.escape_step["pgdot"] == 3752
+    assert trap[decays].final_loss.item() < plain.final_loss["pgdot"]
+    assert losses["adam"] < losses["sgd"] < 1.01 * losses["pgdot"]
+    assert Path("runs/report.html").exists()
+
+
+if __name__ == "__main__":
+    follow()
+    check_runs()
+    print("The tutorial works as it says.")
