@@ -1,18 +1,40 @@
 """The docs agree with the results and with the tree."""
 
+import inspect
 import re
 
+import pandas as pd
 import pytest
 from support.command import ROOT
-from update_docs import updated
+from update_docs import merged_checks, updated
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import pgdot
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["reproduction.md", "plateau.md"])
+@pytest.mark.parametrize(
+    "name", ["reproduction.md", "plateau.md", "results/README.md", "results/plateau.md"]
+)
 def test_generated_tables_match_the_committed_results(name):
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert "<!-- table:" in text and updated(ROOT / "docs" / name) == text
+
+
+def test_a_partial_study_replaces_only_the_checks_that_it_ran():
+    old = pd.DataFrame({"key": "A", "subject": ["x", "y"], "estimate": [1.0, 2.0], "n": 5})
+    new = pd.DataFrame({"key": "A", "subject": ["x", "y", "z"], "estimate": 9.0, "n": [7, 0, 0]})
+    merged = merged_checks(new, old)
+    assert (merged.estimate.tolist(), merged.n.tolist()) == ([9, 2, 9], [7, 5, 0])
+
+
+@pytest.mark.parametrize("name", ["PGD", "PAGD", "PGDOT", "PAGDOT", "Perturbed"])
+def test_the_table_of_options_says_which_class_takes_which(name):
+    page = (ROOT / "docs/optimizers.md").read_text(encoding="utf-8")
+    table = page.partition("## Options")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", table, re.MULTILINE)
+    listed = {option for option, takers in rows if {"all", name} & set(takers.split(", "))}
+    assert listed == set(list(inspect.signature(getattr(pgdot, name)).parameters)[1:])
 
 
 def anchors(page):

@@ -27,15 +27,14 @@ def labelled(evidence: Evidence, cell: Cell, optimizers: Sequence[str]) -> list[
     return found
 
 
-def losses(ax: Axes, series: list[Series], title: str, *, name_stuck: bool = True) -> None:
+def losses(ax: Axes, series: list[Series], title: str) -> None:
     curves.set_title(ax, title)
     if series:
         curves.draw_losses(ax, series, log=False)
         stuck = [one.label for one in series if np.isinf(one.values("escape_step")).all()]
-        if (
-            name_stuck and stuck and series[0].steps_per_epoch
-        ):  # these curves lie on top of each other
-            text = "stuck: " + "; ".join(stuck)
+        if stuck and series[0].steps_per_epoch:  # these curves lie on top of each other
+            names = "; ".join(stuck)
+            text = f"stuck: {names}" if len(names) < 50 else f"stuck: the other {len(stuck)}"
             ax.text(0.97, 0.91, text, ha="right", va="top", fontsize=8.5, transform=ax.transAxes)
     else:
         ax.text(0.5, 0.5, "not run", ha="center", transform=ax.transAxes)

@@ -78,7 +78,7 @@ def _lead(design: Design, runs: list[Run], claims: list[Claim]) -> str:
     missing = dict.fromkeys(check.problem for check in checks if check.problem not in ran)
     sentences = (
         "This is the quick study, so its verdicts are provisional." * design.quick,
-        f"It rests on {complete} runs.",
+        f"The study has {complete:,} complete runs.",
         f"Another {len(runs) - complete} are not complete." * (complete < len(runs)),
         f"The claims were not tested on: {', '.join(missing)}." * bool(missing),
         _BANDS,

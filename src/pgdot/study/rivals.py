@@ -54,6 +54,6 @@ def figure(series: list[Series]) -> Figure:
             panels.setdefault(NAMES[one.settings["problem.name"]], []).append(labelled)
     drawn, (axes,) = style.grid(1, len(panels), width=5.4, height=3.5)
     for ax, (name, own) in zip(axes, panels.items(), strict=True):
-        figures.losses(ax, own, f"{name}, starting with every ReLU dead", name_stuck=False)
+        figures.losses(ax, own, f"{name}, starting with every ReLU dead")
     style.legend_below(drawn, *axes)
     return drawn
