@@ -30,7 +30,7 @@ _CONFIRMING = (
     "over all levels from the start down to the lowest that either reaches. Under 1, the first is "
     "faster. It is the geometric mean over random instances, with a 95% interval. The verdicts on "
     "Examples 2 and 3 use this rule. It was written after a first study, whose rule had one fixed "
-    "level for each problem."
+    "level for each problem. A full study gets its runs from: pgdot reproduce --only confirm."
 )
 _RIVALS = (
     "Weight decay is not in the paper. Networks have 32 hidden units and start with all weights "
@@ -47,11 +47,8 @@ def write_study_report(root: Path) -> Path:
         return to_series(run for folder, run in folders if folder in own)
 
     fixed, first = series("example1", "example4"), series("example2", "example3")
-    evidence, variants, decayed = (
-        Evidence(design, fixed + first),
-        series("ablations"),
-        series("rivals"),
-    )
+    evidence = Evidence(design, fixed + first)
+    variants, decayed = series("ablations"), series("rivals")
     judged = evidence if design.quick else Evidence(design, fixed + series("confirm"))
     claims, beyond = judge(ConfirmingRules(judged)), scores.results(root / "plateau")
     sections = [
@@ -164,9 +161,8 @@ def _reasons(evidence: Evidence, variants: list[Series]) -> Iterator[Section]:
             caption = "The paper counts a past iterate that equals the present one as left."
             pictures.append(Picture("ties", figures.ties(evidence, variants), caption))
         text = f"Networks have 32 hidden units and start from N(−1, 0.01). {outcomes.NOTE}"
-        yield Section(
-            "Ablations", text, pictures, [Table("ablations", frame, outcomes.readable(frame))]
-        )
+        table = Table("ablations", frame, outcomes.readable(frame))
+        yield Section("Ablations", text, pictures, [table])
     if not (frame := tables.end_points(evidence.series)).empty:
         text = (
             "The last iterates of up to five seeds a run that never escaped; networks have 32 "
