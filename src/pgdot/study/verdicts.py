@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import Any
 
 import pandas as pd
 
@@ -25,11 +26,11 @@ def checks(claims: list[Claim]) -> pd.DataFrame:
 
 
 def _as_checks(frame: pd.DataFrame) -> list[Check]:
-    def check(r: tuple) -> Check:
-        interval = Interval(*(getattr(r, name) for name in Interval._fields))
-        return Check(*(interval if f == "interval" else getattr(r, f) for f in Check._fields))
+    def check(row: dict[str, Any]) -> Check:
+        row["interval"] = Interval(*(row[name] for name in Interval._fields))
+        return Check(*(row[name] for name in Check._fields))
 
-    return list(map(check, frame.itertuples()))
+    return list(map(check, frame.to_dict("records")))
 
 
 def by_data_set(frame: pd.DataFrame) -> pd.DataFrame:
