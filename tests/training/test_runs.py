@@ -39,7 +39,7 @@ def test_every_optimizer_runs_on_every_problem_or_is_refused(cli, problem, monke
     refused = [] if problem in SYNTHETIC else [o for o in OPTIMIZERS if o.endswith("theory")]
     line = f"-m problem={problem} {options} num_seeds=2 optimizer={','.join(OPTIMIZERS)}"
     result = cli.train(line, expect=int(bool(refused)))
-    assert len(OPTIMIZERS) == 15 and result.out.count("needs smoothness constants") == len(refused)
+    assert len(OPTIMIZERS) == 16 and result.out.count("needs smoothness constants") == len(refused)
     assert sorted([run.summary["optimizer"] for run in cli.runs()] + refused) == OPTIMIZERS
     for run in cli.runs():
         assert run.status == "finished" and all(map(math.isfinite, run.summary["final_loss"]))
