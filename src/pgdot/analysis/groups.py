@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pgdot.analysis import traces
-from pgdot.results.runs import Run, describe, differences, is_about_optimizer, varying_keys
+from pgdot.results.contrast import describe, differences, is_about_optimizer, varying_keys
+from pgdot.results.runs import Run
 
 
 @dataclass

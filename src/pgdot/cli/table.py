@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pgdot.results.runs import Run, differences
+from pgdot.results.contrast import differences
+from pgdot.results.runs import Run
 
 _STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
 

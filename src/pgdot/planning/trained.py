@@ -13,8 +13,9 @@ from pgdot.planning import fingerprints, load_data
 from pgdot.planning.build_problem import build_problem, network
 from pgdot.problems import seeding
 from pgdot.problems.binding import trainable
+from pgdot.problems.network import Network
 from pgdot.problems.prepared import Point, Prepared
-from pgdot.problems.replicas import Network, load_buffers
+from pgdot.problems.replicas import load_buffers
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,9 @@ from pgdot.errors import InputError
 from pgdot.problems.base import Evaluator
 from pgdot.problems.epochs import EpochEvaluator
 from pgdot.problems.lightning_data import Loader, loaders, overrides
-from pgdot.problems.replicas import Network, Replicas, blaming, check_loss
+from pgdot.problems.network import Network
+from pgdot.problems.replicas import Replicas
+from pgdot.problems.user_code import blaming, check_loss
 
 # A Trainer would call these, and they may change what is learnt.
 _UNCALLED_HOOKS = (

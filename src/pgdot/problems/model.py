@@ -13,7 +13,9 @@ from pgdot.errors import InputError
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator
 from pgdot.problems.classification import BatchEvaluator, Classification
-from pgdot.problems.replicas import Network, Replicas, blaming
+from pgdot.problems.network import Network
+from pgdot.problems.replicas import Replicas
+from pgdot.problems.user_code import blaming
 
 
 class Model(Classification, Network):

@@ -10,7 +10,7 @@ from torch import Tensor
 from pgdot.errors import InputError, brief
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
-from pgdot.problems.replicas import check_loss
+from pgdot.problems.user_code import check_loss
 
 
 class Objective(Problem):

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from pgdot.problems.base import Evaluator
-from pgdot.problems.replicas import Network, Replicas, blaming, check_loss
+from pgdot.problems.network import Network
+from pgdot.problems.replicas import Replicas
+from pgdot.problems.user_code import blaming, check_loss
 
 
 def _loss_of(module: Any, step: int = 0) -> Tensor:

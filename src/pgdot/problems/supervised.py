@@ -15,7 +15,9 @@ from pgdot.problems.base import Evaluator
 from pgdot.problems.classification import TEST_BATCH, as_inputs
 from pgdot.problems.epochs import EpochEvaluator, Epochs
 from pgdot.problems.losses import Loss, takes_classes
-from pgdot.problems.replicas import Network, Replicas, blaming, check_loss
+from pgdot.problems.network import Network
+from pgdot.problems.replicas import Replicas
+from pgdot.problems.user_code import blaming, check_loss
 
 
 class _Part(nn.Module):

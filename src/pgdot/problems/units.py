@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.problems.binding import trainable
 from pgdot.problems.mlp import MLP
-from pgdot.problems.replicas import Network
+from pgdot.problems.network import Network
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 

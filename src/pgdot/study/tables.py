@@ -10,7 +10,7 @@ import pandas as pd
 from pgdot.analysis import outcomes
 from pgdot.analysis.groups import Series
 from pgdot.analysis.intervals import Interval
-from pgdot.results.runs import describe
+from pgdot.results.contrast import describe
 from pgdot.study.claims import PERTURBED
 from pgdot.study.design import MAIN_WIDTH
 from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun

@@ -11,8 +11,9 @@ from pgdot.analysis.explorer import results
 from pgdot.analysis.groups import Series, to_series
 from pgdot.analysis.looks import DASHES, MARKERS, Looks
 from pgdot.analysis.sweeps import Sweep, to_sweeps
+from pgdot.results.contrast import short_name
 from pgdot.results.order import rank
-from pgdot.results.runs import Run, short_name
+from pgdot.results.runs import Run
 
 _NUMBERS = 1_200_000  # in all curves together, which then take 6.4 MB
 _MOST_TROUBLES = 200

@@ -1,0 +1,34 @@
+"""Try users' code before training, and say in one line what is wrong with it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from pgdot.errors import InputError, brief
+
+
+@contextmanager
+def blaming(what: str, advice: str) -> Iterator[None]:
+    """Turn an error in users' code into one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} ({brief(error)}): {advice}") from error
+
+
+def check_loss(loss: Any, source: str) -> None:
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise InputError(
+            f"{source} must return a scalar tensor, but returned {got}: "
+            "reduce it with .sum() or .mean(), and do not call .item()"
+        )
+    if not loss.requires_grad:
+        raise InputError(
+            f"the value of {source} has no gradient: compute it with torch operations, "
+            "without .detach(), .item() or NumPy"
+        )

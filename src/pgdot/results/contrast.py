@@ -1,0 +1,51 @@
+"""Which settings tell runs apart, and those in words."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+
+def is_about_optimizer(key: str) -> bool:
+    return key.startswith(
+        ("optimizer.", "scheduler.", "escape.", "fingerprints.optimizer", "fingerprints.scheduler")
+    )
+
+
+def differences(settings: Sequence[dict[str, Any]]) -> list[str]:
+    """For each entry, the settings that tell it from the others on its problem."""
+
+    @cache
+    def keys(problem: str, optimizer: str) -> list[str]:
+        rivals = [own for own in settings if own.get("problem.name") == problem]
+        variants = [own for own in rivals if own.get("optimizer.name") == optimizer]
+        shared = [key for key in varying_keys(rivals) if not is_about_optimizer(key)]
+        return shared + [key for key in varying_keys(variants) if is_about_optimizer(key)]
+
+    return [describe(s, keys(s.get("problem.name"), s.get("optimizer.name"))) for s in settings]
+
+
+def varying_keys(settings: Sequence[dict[str, Any]]) -> list[str]:
+    keys = dict.fromkeys(key for own in settings for key in own)
+    varying = [key for key in keys if len({repr(own.get(key)) for own in settings}) > 1]
+    # A group's name says enough where it accounts for every difference within the group.
+    for group in ("initialization", "model", "loss", "scheduler", "escape"):
+        inner = [key for key in varying if key.startswith(f"{group}.")]
+        forms = {tuple(repr(own.get(key)) for key in inner) for own in settings}
+        if len(forms) == len({own.get(f"{group}.name") for own in settings}):
+            varying = [key for key in varying if key not in inner or key == f"{group}.name"]
+    return varying
+
+
+def short_name(key: str) -> str:
+    return key.removesuffix(".name").rpartition(".")[2]
+
+
+def describe(settings: dict[str, Any], keys: Sequence[str]) -> str:
+    words = []
+    for key in keys:
+        if key in settings:
+            value, short = settings[key], short_name(key)
+            words.append(
+                f"{short}={value:.10g}" if isinstance(value, float) else f"{short}={value}"
+            )
+    return " ".join(words)
