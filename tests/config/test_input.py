@@ -14,10 +14,8 @@ from pgdot.results.identity import run_name
 
 
 def settings(line, config_dir=None):
-    from pgdot.cli.train import respell
-
     composer = Composer(config_dir)
-    config = composer.master(respell(composer, line.split(), False), False)
+    config = composer.master(composer.respell(line.split(), False), False)
     return to_settings(config, config.hydra.runtime.choices)
 
 
@@ -50,6 +48,7 @@ def test_optimizers_pick_up_table_1(problem, row):
         ("optimizer.history=None", "optimizer.history=null"),
         ("scheduler=null loss=null", ""),
         ("problem.hyper.lr=0.5", "optimizer.lr=0.5"),
+        ("+optimizer.lr=0.5 +problem.n_hidden=8", "optimizer.lr=0.5 problem.n_hidden=8"),
         ("initialization=paper seed=0", "initialization=negative_mean"),
         ("logger=none output_dir=x threads=2 block_steps=3 device=cpu", ""),
     ],
@@ -215,9 +214,10 @@ def test_keys_are_checked_against_the_swept_choices(cli, line, key, value):
     assert [run.settings[key] for run in cli.runs()] == [value] * 2
 
 
-def test_weight_decay_reaches_every_practical_form(cli):
-    line = "-m problem=cubic steps=1 optimizer=pgd,pagd,pgdot,pagdot,adam_ot"
+def test_weight_decay_reaches_every_optimizer_whether_or_not_its_file_lists_it(cli):
+    line = "-m problem=cubic steps=1 optimizer=pgd,pagd,pgdot,pagdot,adam_ot,adamw"
     cli.train(f"{line} +optimizer.weight_decay=0.5")
+    assert len(cli.runs()) == 6
     for run in cli.runs():
         (state,) = torch.load(run.folder.checkpoint)["optimizer_states"]
         assert state["param_groups"][0]["weight_decay"] == 0.5

@@ -156,14 +156,13 @@ class Composer:
 
 
 def _defer(error: str, overrides: list[str]) -> bool:
-    match = re.match(
-        r"Could not (?:override|append to config. An item is already at) '(.*?)'", error
-    )
+    """Make the override that the error names a sweep. Gives whether there was one."""
+    match = re.match(r"Could not override '(.*?)'", error)
     if not match or "." not in match[1] or match[1].partition(".")[0] not in spelling.GROUPS:
         return False
     for index, override in enumerate(overrides):
         key, _, value = override.partition("=")
-        if key.lstrip("+") == match[1] and value and not value.startswith("choice("):
+        if key == match[1] and value and not value.startswith("choice("):
             overrides[index] = f"{key}=choice({value})"
             return True
     return False

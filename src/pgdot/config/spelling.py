@@ -46,6 +46,9 @@ def respell(
     if match is None:
         return override
     prefix, key, value = match.groups()
+    if prefix == "+" and "." in key and key.partition(".")[0] in GROUPS:
+        # Hydra would refuse the "+" for a choice that lists the key, as adamw does weight_decay.
+        prefix, override = "++", f"+{override}"
     if value[:1] in ("'", '"') or re.fullmatch(r"(choice|glob)\(.*\)", value):
         return override
     if key in EMPTY_CHOICES:
