@@ -22,6 +22,7 @@ STAIRS = "problem=staircase", "steps=20", *QUIET
 pytestmark = pytest.mark.usefixtures("cli")
 
 
+@pytest.mark.filterwarnings("error:.*float_precision")
 def test_frames_have_a_column_per_setting(cli):
     grid = "optimizer=pgd,pgdot", "optimizer.radius=0.1,0.2", "seed=3", "num_seeds=2"
     results = pgdot.run(*STAIRS, *grid)

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# Before 3.1 pandas may misread a last digit unless told not to. Since then it warns if told.
+_IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
 _SHORT_NAMES = ("problem", "model", "optimizer", "scheduler", "escape", "initialization")
 
 
@@ -93,13 +96,9 @@ class Results:
         """A row per run."""
         rows = []
         for run in self.runs:
-            settings = {
-                key: tuple(value)
-                if isinstance(value, list)
-                else value  # so that it can be grouped by
-                for key, value in run.settings.items()
-                if key != "seed"
-            }
+            # Lists become tuples, so that they can be grouped by.
+            settings = {k: tuple(v) if isinstance(v, list) else v for k, v in run.settings.items()}
+            settings.pop("seed", None)
             names = {g: settings.get(f"{g}.name", run.summary.get(g)) for g in _SHORT_NAMES}
             names |= {group: names[group] or "none" for group in ("scheduler", "escape")}
             rows.append({"run": run.name, **{g: n for g, n in names.items() if n}, **settings})
@@ -138,7 +137,7 @@ class Results:
             if run.path is None or not (path := run.path / "metrics.csv").exists():
                 continue
             try:
-                frame = pd.read_csv(path, float_precision="round_trip").apply(pd.to_numeric)
+                frame = pd.read_csv(path, **_EXACT).apply(pd.to_numeric)
                 frames.append(
                     frame[["seed", "step", *frame.columns[2:]]].set_axis([number] * len(frame))
                 )
