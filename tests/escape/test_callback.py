@@ -55,6 +55,7 @@ def fit(module, steps, *callbacks, resume=None, **options):
 
 
 @pytest.mark.parametrize("accumulate", [1, 5])
+@pytest.mark.slow
 def test_it_equals_the_plain_loop_whatever_the_validations(accumulate):
     callback = PerturbOnPlateauCallback(0, patience=50, push_steps=100)
     loop = Loop(patience=50, push_steps=100)

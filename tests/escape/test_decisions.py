@@ -94,6 +94,7 @@ def plain():
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (3e7, 0), (1, 1e4), (0.3, -50)])
+@pytest.mark.slow
 def test_the_unit_and_the_zero_of_the_loss_do_not_matter(plain, scale, shift):
     loop = Loop(reported=lambda step, loss: scale * loss + shift, patience=100, push_steps=100)
     loop.run(1100).escape.settle()

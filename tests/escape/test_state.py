@@ -117,6 +117,7 @@ def saved_and_loaded(state):
     ("name", "stop"),  # it watches, pushes from step 50, and rests from step 100
     [("AdamW", 43), ("AdamW", 73), ("AdamW", 117), ("LBFGS", 73), ("Perturbed", 73)],
 )
+@pytest.mark.slow
 def test_the_state_dict_is_exact(name, stop):
     def loop(seed):
         def reported(step, loss):  # the first trial fails, and the second is kept

@@ -138,6 +138,7 @@ def test_a_seed_does_not_depend_on_its_neighbours_the_blocks_or_the_logging(cli,
 
 
 @pytest.mark.parametrize("optimizer", ["pgdot", "gd"])
+@pytest.mark.slow
 def test_a_diverged_seed_is_recorded_and_harms_no_other(cli, optimizer):
     line = f"problem=wells problem._target_=fixtures.explosive optimizer={optimizer} steps=1000"
     line += " problem.start=[0] initialization=zero_mean initialization.variance=1"

@@ -53,6 +53,7 @@ PLATEAU = f"{TORCH}.ReduceLROnPlateau +scheduler.patience=0 +scheduler.threshold
         f"problem=blobs problem.batch_size=16 initialization=pytorch {PLATEAU}",
     ],
 )
+@pytest.mark.slow
 def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
     line += " num_seeds=2 block_steps=11"
     interrupt(cli, monkeypatch, line)
