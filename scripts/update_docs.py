@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pgdot.analysis import outcomes
-from pgdot.analysis.files import FILES, write_csv
+from pgdot.analysis.files import FILES
 from pgdot.study import rivals, tables, verdicts
 from pgdot.study.plateau.tables import VIEWS
 
@@ -43,20 +43,10 @@ def updated(page: Path) -> str:
     return _BLOCK.sub(lambda match: match[1] + _markdown(match[2]) + match[3], text)
 
 
-def merged_checks(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
-    """A study of some parts has not run every check. Those keep their published values."""
-    rows, published = (frame.set_index(["key", "subject"]) for frame in (new, old))
-    rows.update(published[published.index.isin(rows.index[rows.n == 0])])
-    return rows.reset_index()[new.columns]
-
-
 def take(study: Path, only: str) -> None:
     names = {"plateau_tuning", *(file for file, _ in TABLES.values())}
     for file in (study / FILES).glob(f"{only}*"):
-        if file.name == "checks.csv":
-            both = (pd.read_csv(path) for path in (file, RESULTS / file.name))
-            write_csv(merged_checks(*both), RESULTS / file.name)
-        elif file.suffix == ".png" or (file.suffix == ".csv" and file.stem in names):
+        if file.suffix == ".png" or (file.suffix == ".csv" and file.stem in names):
             shutil.copy(file, RESULTS)
 
 

@@ -3,10 +3,9 @@
 import inspect
 import re
 
-import pandas as pd
 import pytest
 from support.command import ROOT
-from update_docs import merged_checks, updated
+from update_docs import updated
 
 import pgdot
 
@@ -19,13 +18,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 def test_generated_tables_match_the_committed_results(name):
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert "<!-- table:" in text and updated(ROOT / "docs" / name) == text
-
-
-def test_a_partial_study_replaces_only_the_checks_that_it_ran():
-    old = pd.DataFrame({"key": "A", "subject": ["x", "y"], "estimate": [1.0, 2.0], "n": 5})
-    new = pd.DataFrame({"key": "A", "subject": ["x", "y", "z"], "estimate": 9.0, "n": [7, 0, 0]})
-    merged = merged_checks(new, old)
-    assert (merged.estimate.tolist(), merged.n.tolist()) == ([9, 2, 9], [7, 5, 0])
 
 
 @pytest.mark.parametrize("name", ["PGD", "PAGD", "PGDOT", "PAGDOT", "Perturbed"])
