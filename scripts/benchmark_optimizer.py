@@ -11,20 +11,15 @@ from typing import Any
 from unittest import mock
 
 import torch
+from count_operators import OPTIMIZERS
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
-from pgdot import PAGDOT, PGDOT
 from pgdot.optim import compiled
 
 HISTORY = 50
 SMALL = random.Random(0).choices(range(16, 257), k=300)
-CASES: dict[str, Callable[..., torch.optim.Optimizer]] = {
-    "PGDOT": PGDOT,
-    "PAGDOT": PAGDOT,
-    "PGDOT, window": partial(PGDOT, window=1.0),
-    "PGDOT, moments": partial(PGDOT, counts="moments"),
-}
+CASES = {name: make for name, make in OPTIMIZERS.items() if "DOT" in name}  # those with a history
 
 
 def parameters(sizes: list[int]) -> list[Tensor]:
@@ -100,10 +95,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="*", default=[2_000_000, 20_000_000])
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
-    torch.set_num_threads(args.threads)
-    print(f"float32, history {HISTORY}, {args.threads} thread(s). Moments always use torch.")
+    torch.set_num_threads(1)
+    print(f"float32, history {HISTORY}, one thread. Moments always use torch.")
     for size in args.sizes:
         measure([size], args.rounds)
     measure(SMALL, 5 * args.rounds)

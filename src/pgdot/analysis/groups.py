@@ -56,16 +56,18 @@ class Series:
         )
         return np.array([missing if value is None else value for value in found], dtype=float)
 
+    def trace(self) -> traces.Trace:
+        """Every seed's logged values, read from the files."""
+        return traces.pool(list(map(traces.metrics, self.runs)))
+
     def losses(self) -> pd.DataFrame:
         """Loss by logged step and seed: infinite once diverged, constant once terminated."""
-        steps, seeds, columns = traces.pool(list(map(traces.metrics, self.runs)))
+        steps, seeds, columns = self.trace()
         return pd.DataFrame(columns["loss"], steps, seeds)
 
     @cached_property
     def curves(self) -> traces.Curves:
-        if len(self.runs) == 1:
-            return run_curves(self.runs[0])
-        return traces.over_seeds(traces.pool(list(map(traces.metrics, self.runs))))
+        return run_curves(self.runs[0]) if len(self.runs) == 1 else traces.over_seeds(self.trace())
 
 
 @dataclass
@@ -85,12 +87,12 @@ def run_curves(run: Run) -> traces.Curves:
 def split(
     items: Iterable[Any], part: Callable[[Any], dict[str, Any]]
 ) -> list[tuple[dict[str, Any], list[Any]]]:
+    """The items, grouped by what ``part`` gives for them. Each group comes with that."""
     groups: dict[str, tuple[dict[str, Any], list[Any]]] = {}
     for item in items:
         shared = part(item)
-        groups.setdefault(json.dumps(shared, sort_keys=True, default=str), (shared, []))[1].append(
-            item
-        )
+        key = json.dumps(shared, sort_keys=True, default=str)
+        groups.setdefault(key, (shared, []))[1].append(item)
     return list(groups.values())
 
 

@@ -28,18 +28,20 @@ def outcome(series: Series) -> dict[str, Any]:
         "steps": series.length,
     }
     for name in ("final_loss", "escape_step"):
-        interval, confidence = intervals.median_or_range(series.values(name))
-        row.update(
-            {name: interval.estimate, f"{name}_low": interval.low, f"{name}_high": interval.high}
-        )
-    accuracy = (
-        series.values("test_accuracy", missing=0)
-        if "test_accuracy" in series.runs[0].summary
-        else [math.nan]
-    )
-    if "test_loss" in (summary := series.runs[0].summary) and "test_accuracy" not in summary:
-        row["test_loss"] = float(np.median(series.values("test_loss")))
-    return {**row, "confidence": confidence, "test_accuracy": float(np.median(accuracy))}
+        (median, low, high, _), confidence = _estimate(series, name)
+        row |= {name: median, f"{name}_low": low, f"{name}_high": high}
+    summary, accuracy = series.runs[0].summary, math.nan
+    if "test_accuracy" in summary:
+        accuracy = _estimate(series, "test_accuracy")[0].estimate
+    elif "test_loss" in summary:
+        row["test_loss"] = _estimate(series, "test_loss")[0].estimate
+    return {**row, "confidence": confidence, "test_accuracy": accuracy}
+
+
+def _estimate(series: Series, name: str) -> tuple[Interval, float]:
+    """The median with its interval, and that interval's confidence. What is missing ranks last."""
+    worst = 0 if name == "test_accuracy" else np.inf
+    return intervals.median_or_range(series.values(name, missing=worst))
 
 
 def frame(panels: list[Panel]) -> pd.DataFrame:
@@ -55,8 +57,7 @@ def estimates(series: Series) -> dict[str, tuple[Interval, str]]:
     found: dict[str, tuple[Interval, str]] = {}
     for name in ("final_loss", "test_loss", "test_accuracy", "escape_step"):
         if name in series.runs[0].summary:
-            values = series.values(name, missing=0 if name == "test_accuracy" else np.inf)
-            interval, _ = intervals.median_or_range(values)
+            interval, _ = _estimate(series, name)
             if name != "escape_step":
                 form = ".1%" if name == "test_accuracy" else ".4g"
                 found[name] = interval, _value_text(interval, form)

@@ -28,9 +28,8 @@ def metrics(run: Run) -> Trace:
     """Evenly spaced logged steps and the last one. The loss is infinite once it has diverged."""
     assert run.folder is not None
     summary, every = run.summary, run.settings.get("log_every")
-    interval = max(1, every if isinstance(every, int) else 1) * (
-        summary.get("steps_per_epoch") or 1
-    )
+    every = max(1, every) if isinstance(every, int) else 1
+    interval = every * (summary.get("steps_per_epoch") or 1)
     stride = math.ceil(summary.get("total_steps", 1) / interval / _MOST_POINTS)
     trace = _read(run.folder.metrics, summary["seeds"], stride * interval if stride > 1 else 1)
     if (loss := trace.columns.get("loss")) is None:
@@ -76,22 +75,28 @@ def _thinned(lines: Iterator[str], every: int) -> Iterator[str]:
     yield from held
 
 
+def aligned(traces: Sequence[Trace]) -> list[Trace]:
+    """All on the same steps. A run that ended early keeps its last values."""
+    steps, found = np.unique(np.concatenate([trace.steps for trace in traces])), []
+    for own_steps, seeds, columns in traces:
+        rows = (np.searchsorted(own_steps, steps, side="right") - 1).clip(0)
+        found.append(Trace(steps, seeds, {name: values[rows] for name, values in columns.items()}))
+    return found
+
+
 def pool(traces: Sequence[Trace]) -> Trace:
-    """Each seed once. One that has terminated keeps its last values."""
+    """As one trace, with each seed once."""
     if len(traces) == 1:
         return traces[0]
-    steps = np.unique(np.concatenate([trace.steps for trace in traces]))
-    rows = [(np.searchsorted(t.steps, steps, side="right") - 1).clip(0) for t in traces]
+    traces = aligned(traces)
     places = {seed: i for i, seed in enumerate(seed for t in traces for seed in t.seeds)}
     seeds = sorted(places)
     columns = {
-        name: np.hstack([t.columns[name][at] for t, at in zip(traces, rows, strict=True)])[
-            :, [places[seed] for seed in seeds]
-        ]
+        name: np.hstack([t.columns[name] for t in traces])[:, [places[seed] for seed in seeds]]
         for name in traces[0].columns
         if all(name in trace.columns for trace in traces)
     }
-    return Trace(steps, seeds, columns)
+    return Trace(traces[0].steps, seeds, columns)
 
 
 def over_seeds(trace: Trace) -> Curves:

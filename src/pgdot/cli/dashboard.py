@@ -18,14 +18,12 @@ def main(argv: list[str]) -> int:
     parser.add_argument(
         "dir", nargs="?", type=Path, help="runs that name them; default: the paper's"
     )
-    parser.add_argument("--entity", default=os.environ.get("WANDB_ENTITY"), help="W&B user or team")
+    parser.add_argument("--entity", help="W&B user or team; default: WANDB_ENTITY")
     parser.add_argument("--project", help="default: WANDB_PROJECT, or pgdot")
     parser.add_argument("--dry-run", action="store_true", help="print the views; needs no network")
     args = parser.parse_args(argv)
-    source = "WANDB_PROJECT" if args.project is None else "--project"
-    if args.project is None:
-        args.project = os.environ.get("WANDB_PROJECT") or "pgdot"
-    wandb_options.check("project", args.project, source)
+    args.project = wandb_options.option("project", args.project, "--project")
+    args.entity = wandb_options.option("entity", args.entity, "--entity")
     if (mode := wandb_options.forced_mode()) and not args.dry_run:
         raise InputError(f"WANDB_MODE={mode} forbids saving the views: unset it, or add --dry-run")
     if not args.entity and not args.dry_run:

@@ -14,6 +14,8 @@ from rich.text import Text
 from pgdot.results.contrast import differences
 from pgdot.results.runs import Run
 
+_NAMES = ("problem", "optimizer", "initialization", "settings", "status")
+_NUMBERS = ("final loss", "test loss", "test accuracy", "escape step", "trials kept", "time")
 _STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
 
 
@@ -26,8 +28,9 @@ def print_table(runs: list[Run], explained: Sequence[Run] = ()) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     shown = [heading for heading in rows[0] if any(row[heading] for row in rows)]
     for heading in shown:
-        numeric = heading in ("final loss", "test loss", "test accuracy", "escape step", "time")
-        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+        table.add_column(
+            heading, justify="right" if heading in _NUMBERS else "left", overflow="fold"
+        )
     for row in rows:
         style = _STYLES.get(row["status"], "yellow")
         table.add_row(*(Text(row[h], style if h == "status" else "") for h in shown))
@@ -55,28 +58,23 @@ def succeeded(runs: list[Run]) -> bool:
 
 
 def _row(run: Run, label: str) -> dict[str, str]:
-    summary, started = run.summary, bool(run.summary.get("steps"))
-    return {
-        "problem": str(summary.get("problem", "")),
-        "optimizer": str(summary.get("optimizer", "")),
-        "initialization": str(summary.get("initialization", "")),
-        "settings": re.sub(r"(^| )initialization=\S+", "", label).strip(),
-        "status": _status(run),
-        "final loss": _number(run.median("final_loss"), ".4g") if started else "",
-        "test loss": _number(run.median("test_loss"), ".4g")
-        if "test_loss" in summary and "test_accuracy" not in summary
-        else "",
-        "test accuracy": _number(run.median("test_accuracy"), ".1%")
-        if "test_accuracy" in summary
-        else "",
-        "escape step": _escape(run)
-        if started and summary.get("escape_level", 0) is not None
-        else "",
-        "trials kept": f"{sum(summary['trials_kept'])}/{sum(summary['trials'])}"
-        if "trials" in summary
-        else "",
-        "time": f"{summary['train_seconds']:.1f} s" if started else "",
-    }
+    summary = run.summary
+    row = dict.fromkeys(_NAMES + _NUMBERS, "")
+    row |= {key: str(summary.get(key, "")) for key in ("problem", "optimizer", "initialization")}
+    row["settings"] = re.sub(r"(^| )initialization=\S+", "", label).strip()
+    row["status"] = _status(run)
+    if "test_accuracy" in summary:
+        row["test accuracy"] = _number(run.median("test_accuracy"), ".1%")
+    elif "test_loss" in summary:
+        row["test loss"] = _number(run.median("test_loss"), ".4g")
+    if "trials" in summary:
+        row["trials kept"] = f"{sum(summary['trials_kept'])}/{sum(summary['trials'])}"
+    if summary.get("steps"):
+        row["final loss"] = _number(run.median("final_loss"), ".4g")
+        row["time"] = f"{summary['train_seconds']:.1f} s"
+        if summary.get("escape_level", 0) is not None:
+            row["escape step"] = _escape(run)
+    return row
 
 
 def _number(value: float, form: str) -> str:

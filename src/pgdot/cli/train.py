@@ -45,7 +45,7 @@ def main(argv: list[str]) -> int:
         raise InputError("--experimental-rerun is not supported: give the same command again")
     if args.shell_completion:
         return complete(composer, args.overrides)
-    overrides = respell(composer, args.overrides, args.multirun)
+    overrides = composer.respell(args.overrides, args.multirun)
     if _answer_question(composer, args, parser, overrides):
         return 0
 
@@ -72,6 +72,7 @@ def _explain_flag(composer: Composer, flag: str, argv: list[str]) -> str:
 
 
 def respell(composer: Composer, overrides: list[str], multirun: bool) -> list[str]:
+    """Version 0.1 had this function here."""
     return composer.respell(overrides, multirun)
 
 

@@ -26,25 +26,25 @@ def forced_mode() -> str | None:
     return mode if (mode := _variable("mode")) in ("offline", "disabled") else None
 
 
+def option(key: str, given: Any, source: str) -> Any:
+    """The given value, or else that of W&B's variable, or else our default. It is checked."""
+    if given in (None, []):
+        (source, default), value = _VARIABLES[key], _variable(key)
+        tags = [tag.strip() for tag in value.split(",") if tag.strip()]
+        given = tags if key == "tags" else value or default
+    _check(key, given, source)
+    return given
+
+
 def with_environment(given: dict[str, Any]) -> dict[str, Any]:
     """The logger's options, with those that were not given filled in and all names checked."""
-    options = dict(given)
-    for key, (variable, default) in _VARIABLES.items():
-        source = f"logger.{key}"
-        if given.get(key) in (None, []):
-            source, value = variable, _variable(key)
-            options[key] = (
-                [t.strip() for t in value.split(",") if t.strip()]
-                if key == "tags"
-                else value or default
-            )
-        check(key, options[key], source)
+    options = given | {key: option(key, given.get(key), f"logger.{key}") for key in _VARIABLES}
     if options["mode"] != "disabled":
         options["mode"] = forced_mode() or options["mode"]
     return options
 
 
-def check(key: str, value: Any, source: str) -> None:
+def _check(key: str, value: Any, source: str) -> None:
     """Refuse what W&B would refuse only once the run has begun."""
     wanted = None
     if key == "mode" and value not in ("online", "offline", "disabled"):

@@ -71,9 +71,9 @@ def _scan(root: Path) -> tuple[Split, Split]:
     test = _classes(test_folder) if test_folder else {}
     if test_folder and not test:
         raise InputError(f"{test_folder} has no class folders: sort its images, or move it away")
-    for name in sorted(test.keys() - train.keys()):
+    if unseen := test.keys() - train.keys():
         raise InputError(
-            f"the class {name!r} is in {test_folder} but not in {train_folder}: "
+            f"the class {min(unseen)!r} is in {test_folder} but not in {train_folder}: "
             "add training images for it, or remove it"
         )
     return train, test

@@ -54,6 +54,8 @@ class PerturbOnPlateau:
     ([True], 1.0)
     """
 
+    _log_level = logging.INFO
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -133,11 +135,8 @@ class PerturbOnPlateau:
         """The losses, and over all groups the step size and the scheduler's base for it."""
         rates, planned = readings.step_sizes(self.optimizer)
         device = self.optimizer.param_groups[0]["params"][0].device
-        values, n, groups = (
-            readings.read([*losses, *rates, *planned], device),
-            len(losses),
-            len(rates),
-        )
+        values = readings.read([*losses, *rates, *planned], device)
+        n, groups = len(losses), len(rates)
         return values[:n], sum(values[n : n + groups]), sum(values[n + groups :])
 
     def _watch(self) -> None:
@@ -157,7 +156,9 @@ class PerturbOnPlateau:
         rounds, turn = divmod(self._failures, len(self._moves))
         stream = streams.advance(streams.start(self._seed), len(self._trials) << 52)
         self._open = OpenTrial(
-            *(params, self.optimizer, self.model),
+            params,
+            self.optimizer,
+            self.model,
             start=self._steps,
             push_steps=math.ceil(self._push_steps / PUSH_EVERY) * PUSH_EVERY * 2 ** min(rounds, 2),
             move=self._moves[turn],
@@ -196,10 +197,7 @@ class PerturbOnPlateau:
             if self._failures < len(self._moves):
                 wait = min(watched // 2, 2 * self._patience)
             self._next_trial = watched + wait
-        self._report(trial)
-
-    def _report(self, trial: Trial) -> None:
-        log.info("Plateau trial %d, %s.", len(self._trials), trial)
+        log.log(self._log_level, "Plateau trial %d, %s.", len(self._trials), trial)
 
     def _drop_open_trial(self) -> None:
         if self._open is not None:

@@ -184,8 +184,10 @@ class PerturbedOptimizer(Optimizer):
         return loss
 
     def _prepare_histories(self, members: list[Member]) -> None:
+        if not self._uses_history:
+            return
         needed = 0
-        for param, options, state, _ in members if self._uses_history else ():
+        for param, options, state, _ in members:
             occupation.prepare(state, param, options)
             if options["history"] is None and options["counts"] == "exact":
                 needed += (state["recorded"] + 1) * param.numel() * param.element_size()

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pgdot import jit
-from pgdot.optim import history
+from pgdot.optim import history, shards
 from pgdot.optim.history import State
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
 from pgdot.optim.packs import Placed
 
-_PLAIN = (Tensor, nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
 
 
@@ -37,7 +36,7 @@ def takes(param: Tensor, options: Options, state: State) -> bool:
 
 def _is_in_memory(tensor: Tensor) -> bool:
     # An offloaded tensor keeps its shape, while its storage is freed and its address is 0.
-    return type(tensor) in _PLAIN and tensor.is_cpu and tensor.data_ptr() != 0
+    return type(tensor) in shards.PLAIN and tensor.is_cpu and tensor.data_ptr() != 0
 
 
 def count(param: Tensor, options: Options, state: State) -> tuple[Tensor, Tensor]:

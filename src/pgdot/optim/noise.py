@@ -20,6 +20,10 @@ class Draw(NamedTuple):
     height: int
     d: int
 
+    def step(self, member: Member) -> float:
+        """r/√d, the most that occupation noise moves one of the member's coordinates."""
+        return member.options["radius"] / math.sqrt(self.d)
+
 
 def _uniforms(draw: Draw, piece: Piece, first: int, places: Tensor | None, like: Tensor) -> Tensor:
     """Two numbers a coordinate. They depend on its place in the whole model, not on the rank."""
@@ -39,11 +43,9 @@ def add_occupation_noise(members: list[Member], draw: Draw) -> None:
         else:
             for_torch.append((member, first))
     for placed in for_kernel.values():
-        step = placed[0][0].options["radius"] / math.sqrt(draw.d)
-        compiled.perturb(placed, draw.rows, draw.states, draw.height, step)
+        compiled.perturb(placed, draw.rows, draw.states, draw.height, draw.step(placed[0][0]))
     for pack in packs(for_torch, draw.height):
-        step = pack.members[0].options["radius"] / math.sqrt(draw.d)
-        pack.add(_signed_uniforms(pack, draw).mul_(step), draw.rows)
+        pack.add(_signed_uniforms(pack, draw).mul_(draw.step(pack.members[0])), draw.rows)
 
 
 def _signed_uniforms(pack: Pack, draw: Draw) -> Tensor:

@@ -1,6 +1,7 @@
 """The occupation rule: where a coordinate has been, and so which way it is pushed."""
 
 import math
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -14,10 +15,15 @@ from pgdot.optim.options import Options
 KEYS = ("kind", "recorded", "history", *moments.KEYS)
 
 
+def _rule(options: Options) -> ModuleType:
+    """The two modules have the same functions."""
+    return history if options["counts"] == "exact" else moments
+
+
 def prepare(state: State, x: Tensor, options: Options) -> None:
     """Make a parameter's record fit its options, and lie where the parameter does."""
     kind = {"exact": options["counts"] == "exact", "length": options["history"] or 0}
-    rule = history if kind["exact"] else moments
+    rule = _rule(options)
     if state.get("kind") == kind and rule.fits(state, x):
         rule.follow(state, x)
         return
@@ -31,8 +37,7 @@ def record(members: list[Member]) -> None:
     """Add the present iterate to the members' prepared states."""
     for kind in alike(members):
         states, options = [member.state for member in kind], kind[0].options
-        rule = history if options["counts"] == "exact" else moments
-        rule.record(states, [member.param for member in kind], options)
+        _rule(options).record(states, [member.param for member in kind], options)
         for state in states:
             state["recorded"] += 1
 
@@ -55,9 +60,7 @@ def join(states: list[State], height: int) -> State:
 
 def count(state: State, x: Tensor, piece: Piece, options: Options) -> tuple[Tensor, Tensor]:
     """L and R for a piece of ``x``, which is ``[rows, coordinates]``."""
-    if options["counts"] == "exact":
-        return history.count(state, x, piece, options)
-    return moments.count(state, x, piece, options)
+    return _rule(options).count(state, x, piece, options)
 
 
 def left_probability(left: Tensor, right: Tensor, alpha: float) -> Tensor:

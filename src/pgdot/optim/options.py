@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torch import Tensor
 
@@ -39,8 +39,8 @@ _RULES: dict[str, _Rule] = {
     "history": (lambda v: v is None or _LENGTH[0](v), _LENGTH[1]),
     "window": _number(lambda v: v > 0, "a number > 0, or math.inf for no window"),
     "alpha": _NON_NEGATIVE,
-    "ties": (lambda v: v in ("left", "right", "split"), "'left', 'right' or 'split'"),
-    "counts": (lambda v: v in ("exact", "moments"), "'exact' or 'moments'"),
+    "ties": (lambda v: v in get_args(Ties), "'left', 'right' or 'split'"),
+    "counts": (lambda v: v in get_args(Counts), "'exact' or 'moments'"),
     "delta": _number(lambda v: 0 < v < 1, "a probability in (0, 1)"),
     **dict.fromkeys(("ell", "rho", "epsilon", "c", "delta_f", "max_history_bytes"), _POSITIVE),
 }

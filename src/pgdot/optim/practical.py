@@ -63,7 +63,9 @@ class Nesterov(PerturbedOptimizer):
 class PGDOT(GradientDescent):
     """Perturbed gradient descent adapted to occupation time (Guo, Han, Tajrobehkar and Tang).
 
-    When ``‖∇f(x_t)‖ ≤ g_thres`` and ``t - t_noise > t_thres``, every coordinate i moves::
+    Gradient descent that, when the gradient is small, pushes each weight toward the side where it
+    has spent less time. In the paper's symbols: when ``‖∇f(x_t)‖ ≤ g_thres``, and over ``t_thres``
+    steps have passed since the last perturbation, each of the d coordinates moves::
 
         L = #{t - t_count ≤ s < t : x_t - h ≤ x_s ≤ x_t}
         R = #{t - t_count ≤ s < t : x_t < x_s ≤ x_t + h}
@@ -81,11 +83,11 @@ class PGDOT(GradientDescent):
         weight_decay: Adds this multiple of x to the gradient of the step, as in
             ``torch.optim.SGD``. The trigger reads the gradient without it.
         radius: r, the most that one perturbation moves the iterate. 0 switches noise off.
-        grad_threshold: g_thres.
-        cooldown: t_thres.
-        history: t_count. ``None`` keeps every iterate.
-        window: h.
-        alpha: The exponent of w. 0 gives symmetric noise in a cube.
+        grad_threshold: g_thres, the gradient norm up to which the optimizer counts as stuck.
+        cooldown: t_thres, the steps to wait between perturbations.
+        history: t_count, how many past values of each weight are kept. ``None`` keeps all.
+        window: h, how far from the present value a past one may be and still count.
+        alpha: How strongly the counts tilt the choice of side. 0 gives symmetric noise in a cube.
         ties: Where ``x_s = x_t`` counts: ``"left"`` as in the paper, ``"right"`` or ``"split"``.
         counts: ``"exact"``, or ``"moments"`` to estimate L and R from a mean and a variance. A
             window then keeps the mean within h of the iterate.
@@ -185,8 +187,8 @@ class PAGDOT(Nesterov):
 class PGD(GradientDescent):
     """Perturbed gradient descent (Jin, Ge, Netrapalli, Kakade and Jordan, 2017).
 
-    When ``‖∇f(x_t)‖ ≤ g_thres`` and ``t - t_noise > t_thres``, ``x_t ← x_t + Unif(B(0, r))``.
-    Every step then ends with ``x_{t+1} = x_t - η ∇f(x_t)``.
+    Gradient descent that perturbs when :class:`PGDOT` would, but by a point drawn uniformly from
+    the ball of the given ``radius``.
 
     Memory: none per parameter.
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 _API = "torch.distributed.tensor"  # slow to import, and loaded already wherever a DTensor exists
-_PLAIN = (Tensor, nn.Parameter)
+PLAIN = (Tensor, nn.Parameter)  #: the types that are surely no wrapper
 
 
 def is_sharded(tensor: object) -> bool:
-    if type(tensor) in _PLAIN:
+    if type(tensor) in PLAIN:
         return False
     return _API in sys.modules and isinstance(tensor, sys.modules[_API].DTensor)
 
@@ -61,7 +61,7 @@ def _distribute(tensor: Tensor, mesh: Any, placements: Any) -> Tensor:
 
 
 def holding(part: Tensor, like: Tensor) -> Tensor:
-    """A tensor sharded as ``like`` is, of which this rank has ``part``."""
+    """A tensor sharded as ``like`` is, of which this rank has ``part``, in any shape."""
     if not is_sharded(like):
         return part
     tensor = torch.empty_like(like, dtype=part.dtype)

@@ -54,7 +54,7 @@ class SchedulerRecipe:
         scheduler = self.make(optimizer)
         try:
             with warnings.catch_warnings(action="ignore"):  # the optimizer has not stepped
-                scheduler.step(*[1.0] * self.reads_loss)
+                scheduler.step(*([1.0] if self.reads_loss else []))
             torch.save(scheduler.state_dict(), saved := io.BytesIO())
             torch.load(io.BytesIO(saved.getvalue()), weights_only=True)
         except Exception as error:

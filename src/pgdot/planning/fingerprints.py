@@ -54,7 +54,8 @@ def _source(target: str) -> bytes:
     found = inspect.unwrap(plugins.locate("config", target))
     if name != "__main__" and name in sys.modules and (text := _text(sys.modules[name])):
         _loaded[name] = text
-    return _text(inspect.getmodule(found)) or repr(_compiled(found)).encode() * (name == "__main__")
+    text = _text(inspect.getmodule(found))
+    return repr(_compiled(found)).encode() if not text and name == "__main__" else text
 
 
 def _text(module: ModuleType | None) -> bytes:

@@ -57,7 +57,7 @@ def make_plan(
     device = resources.device(settings, allocation)
     problem = build_problem(settings, device)
     recipe = optimizer_recipe(settings, problem)
-    total_steps = settings.steps or (settings.epochs or 0) * (problem.steps_per_epoch or 0)
+    total_steps = problem.in_steps(settings.steps or settings.epochs or 0)
     _check_full_history(settings, problem, recipe, total_steps)
     history = recipe.history_length(total_steps)
     needed = resources.check_memory(settings, problem, history, allocation, device)
@@ -78,8 +78,18 @@ def make_plan(
         if optimizer:
             scheduler.try_out(optimizer)
     return Plan(
-        *(settings, known.config, known.folder, allocation, device, needed),
-        *(problem, recipe, scheduler, total_steps, theory, logger_recipes(settings)),
+        settings=settings,
+        config=known.config,
+        folder=known.folder,
+        allocation=allocation,
+        device=device,
+        needed_bytes=needed,
+        problem=problem,
+        recipe=recipe,
+        scheduler=scheduler,
+        total_steps=total_steps,
+        theory=theory,
+        loggers=logger_recipes(settings),
     )
 
 

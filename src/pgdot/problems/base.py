@@ -40,6 +40,10 @@ class Problem(nn.Module):
         """Plain values that describe the model, so that it can be rebuilt without the data."""
         return {"shapes": self.shapes, **self.encoding}
 
+    def in_steps(self, length: int) -> int:
+        """A length or an interval as the config counts it: in epochs, where there are any."""
+        return length * (self.steps_per_epoch or 1)
+
     def start(self, seed: int) -> Tensor:
         """The problem's own starting point, ``[d]``."""
         raise NotImplementedError

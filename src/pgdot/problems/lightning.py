@@ -135,15 +135,14 @@ class Lightning(Network):
 
     def _call(self, module: Any, name: str, batch: Any, index: int) -> Any:
         device = next(module.parameters()).device
-        hooks = [
-            getattr(self._data[0] if overrides(self._data[0], hook) else module, hook)
-            for hook in (
-                "on_before_batch_transfer",
-                "transfer_batch_to_device",
-                "on_after_batch_transfer",
-            )
-        ]
-        batch = hooks[2](hooks[1](hooks[0](batch, 0), device, 0), 0)
+        (data,) = self._data
+
+        def hook(name: str) -> Any:
+            return getattr(data if overrides(data, name) else module, name)
+
+        batch = hook("on_before_batch_transfer")(batch, 0)
+        batch = hook("transfer_batch_to_device")(batch, device, 0)
+        batch = hook("on_after_batch_transfer")(batch, 0)
         step = getattr(module, name)
         result = step(batch, index) if _takes_index(step) else step(batch)
         return result.get("loss") if isinstance(result, Mapping) else result

@@ -43,7 +43,7 @@ class Model(Classification, Network):
             module, lambda x: self.stacked(module, x, inputs.to(x), labels.to(x.device))
         )
 
-    def _seed(self, seed: int, purpose: seeding.Purpose, moment: int = 0) -> None:
+    def seed_generators(self, seed: int, purpose: seeding.Purpose, moment: int = 0) -> None:
         seeding.seed_torch(seed, purpose, moment)  # stored runs were made without seeding NumPy
 
     def as_images(self, inputs: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """A problem whose iterate is the parameters of a user's ``nn.Module``."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from pgdot.problems import seeding
 from pgdot.problems.base import Problem
 from pgdot.problems.binding import trainable
 from pgdot.problems.relu_network import ReLUNetwork
+from pgdot.problems.user_code import runs_stacked
 
 
 class Network(Problem):
@@ -38,11 +38,11 @@ class Network(Problem):
         self.dtype = params[0].dtype
         return module
 
-    def _seed(self, seed: int, purpose: seeding.Purpose, moment: int = 0) -> None:
+    def seed_generators(self, seed: int, purpose: seeding.Purpose, moment: int = 0) -> None:
         seeding.seed_everything(seed, purpose, moment)
 
     def build(self, seed: int) -> nn.Module:
-        self._seed(seed, "start")
+        self.seed_generators(seed, "start")
         module = self._factory()
         if not isinstance(module, nn.Module):
             raise InputError(
@@ -85,12 +85,8 @@ class Network(Problem):
             return False
         if any(_holds_tensor(part) or isinstance(part, nn.RNNBase) for part in module.modules()):
             return False
-        try:
-            with warnings.catch_warnings(action="error"):  # vmap warns where it would only loop
-                attempt(nn.utils.parameters_to_vector(module.parameters()).expand(2, -1))
-        except Exception:
-            return False
-        return True
+        x = nn.utils.parameters_to_vector(module.parameters())
+        return runs_stacked(lambda: attempt(x.expand(2, -1)))
 
 
 def _holds_tensor(module: nn.Module) -> bool:

@@ -1,6 +1,5 @@
 """A user's objective: a plain function of one tensor, which knows nothing of seeds."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from pgdot.errors import InputError, brief
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
-from pgdot.problems.user_code import check_loss
+from pgdot.problems.user_code import blaming, check_loss, runs_stacked
 
 
 class Objective(Problem):
@@ -26,9 +25,10 @@ class Objective(Problem):
         self.function, self._start = function, start
         point = self._point(0)
         self.shapes = [tuple(point.shape)]
+        self.stackable = False
         if device is not None:
-            self._check(point.to(device))
-        self.stackable = device is not None and self._can_stack(point.to(device))
+            self._try(point := point.to(device))
+            self.stackable = runs_stacked(lambda: self.stacked(point.flatten().expand(2, -1)))
 
     def _point(self, seed: int) -> Tensor:
         seeding.seed_torch(seed, "start")
@@ -44,24 +44,14 @@ class Objective(Problem):
             raise InputError("problem.start is empty: give at least one number")
         return point
 
-    def _check(self, point: Tensor) -> None:
-        try:
-            with torch.enable_grad():
-                value = self.function(point.clone().requires_grad_())
-        except Exception as error:
-            raise InputError(
-                f"the objective fails at its start, a float64 tensor of shape {tuple(point.shape)} "
-                f"on {point.device} ({brief(error)}): correct the function or problem.start"
-            ) from error
+    @torch.enable_grad()
+    def _try(self, point: Tensor) -> None:
+        start = f"a float64 tensor of shape {tuple(point.shape)} on {point.device}"
+        with blaming(
+            f"the objective fails at its start, {start}", "correct the function or problem.start"
+        ):
+            value = self.function(point.clone().requires_grad_())
         check_loss(value, "the objective")
-
-    def _can_stack(self, point: Tensor) -> bool:
-        try:
-            with warnings.catch_warnings(action="error"):  # vmap warns where it would only loop
-                self.stacked(point.flatten().expand(2, -1))
-        except Exception:  # it branches on values, or is random
-            return False
-        return True
 
     def value(self, x: Tensor) -> Tensor:
         return self.function(x.view(self.shapes[0])).reshape(()).to(self.dtype)

@@ -54,8 +54,9 @@ class Prepared(nn.Module):
         super().__init__()
         self.net, self.features, self.classes = net, layout.get("features"), layout.get("classes")
         self._rescales_output = "target_mean" in layout
-        for name in ("mean", "std", *(("target_mean", "target_std") * self._rescales_output)):
-            self.register_buffer(name, torch.tensor(layout[name], dtype=torch.float64))
+        for name in ("mean", "std", "target_mean", "target_std"):
+            if name in layout:
+                self.register_buffer(name, torch.tensor(layout[name], dtype=torch.float64))
 
     def forward(self, inputs: Any) -> Any:
         inputs = self._encode(inputs) if hasattr(inputs, "columns") else torch.as_tensor(inputs)

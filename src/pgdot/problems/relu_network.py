@@ -23,9 +23,10 @@ class ReLUNetwork(nn.Sequential):
             raise ValueError(f"start must be usual or he, got {start!r}")
         sizes = [math.prod(in_shape), *[width] * hidden_layers, n_outputs]
         linears = [nn.Linear(*pair) for pair in itertools.pairwise(sizes)]
-        for linear in linears if start == "he" else ():
-            nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
-            nn.init.zeros_(linear.bias)
+        if start == "he":
+            for linear in linears:
+                nn.init.kaiming_normal_(linear.weight, nonlinearity="relu")
+                nn.init.zeros_(linear.bias)
         layers = [layer for linear in linears for layer in (linear, nn.ReLU())]
         super().__init__(nn.Flatten(), *layers[:-1])
         self._sizes = sizes

@@ -30,7 +30,7 @@ class Replicas:
         """``loss_of(module, row)`` and its gradient, for one row after another."""
         losses, grads = [], []
         for row in rows:
-            self._problem._seed(self._seeds[row], "forward", step)
+            self._problem.seed_generators(self._seeds[row], "forward", step)
             with self._bindings[row] as module:
                 loss = loss_of(module, row).reshape(())
                 parts = torch.autograd.grad(
@@ -44,7 +44,7 @@ class Replicas:
         """``compute(module)``, stacked over the seeds."""
         results = []
         for seed, binding in zip(self._seeds, self._bindings, strict=True):
-            self._problem._seed(seed, "forward", step)
+            self._problem.seed_generators(seed, "forward", step)
             with binding as module:
                 results.append(compute(module.eval()).detach())
                 module.train()

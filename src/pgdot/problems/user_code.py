@@ -1,6 +1,7 @@
 """Try users' code before training, and say in one line what is wrong with it."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,3 +33,13 @@ def check_loss(loss: Any, source: str) -> None:
             f"the value of {source} has no gradient: compute it with torch operations, "
             "without .detach(), .item() or NumPy"
         )
+
+
+def runs_stacked(attempt: Callable[[], object]) -> bool:
+    """Whether a call through ``torch.vmap`` works. Branches on values and random draws do not."""
+    try:
+        with warnings.catch_warnings(action="error"):  # vmap warns where it would only loop
+            attempt()
+    except Exception:
+        return False
+    return True

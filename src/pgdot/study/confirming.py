@@ -57,29 +57,15 @@ class ConfirmingRules(Rules):
         subject = f"{NAMES[first]} against {NAMES[second]}"
         return check(cell, subject, PASSAGE, "<", 1, ratio)._replace(small=SMALL)
 
-    def _pairs(self, cell: Cell, first: str, second: str) -> list[tuple[traces.Trace, ...]]:
+    def _pairs(self, cell: Cell, first: str, second: str) -> list[list[traces.Trace]]:
         a, b = self._traces(cell, first), self._traces(cell, second)
         if not (shared := [instance for instance in a if instance in b]):
             raise NotRun
         # A run ends early once all its seeds have diverged.
-        return [_equally_long(a[instance], b[instance]) for instance in shared]
+        return [traces.aligned([a[instance], b[instance]]) for instance in shared]
 
     def _traces(self, cell: Cell, optimizer: str) -> _Traces:
         if (cell, optimizer) not in self._read:
-            self._read[cell, optimizer] = {
-                instance: traces.pool(list(map(traces.metrics, series.runs)))
-                for instance, series in self.evidence.instances(cell, optimizer).items()
-            }
+            found = self.evidence.instances(cell, optimizer)
+            self._read[cell, optimizer] = {instance: one.trace() for instance, one in found.items()}
         return self._read[cell, optimizer]
-
-
-def _equally_long(*pair: traces.Trace) -> tuple[traces.Trace, ...]:
-    steps = max((trace.steps for trace in pair), key=len)
-
-    def padded(column: np.ndarray) -> np.ndarray:
-        return np.pad(column, ((0, len(steps) - len(column)), (0, 0)), "edge")
-
-    return tuple(
-        traces.Trace(steps, seeds, {name: padded(column) for name, column in columns.items()})
-        for _, seeds, columns in pair
-    )

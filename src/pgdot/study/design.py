@@ -16,6 +16,8 @@ PARTS = (
 WIDTHS = (16, 32, 64)
 MAIN_WIDTH = 32
 MARKER = "study.json"
+OFFICIAL_CIFAR = "problem=cifar10"  #: in the sweeps whose data may have to be downloaded
+ADAM_DECAY = 1e-4
 
 # Each line changes one thing about a run of Example 1, or of Example 4 from N(-1, 0.01).
 _SHARED_ABLATIONS = (
@@ -42,7 +44,7 @@ _MNIST_ABLATIONS = (
 _RIVAL_GRID = ("epochs=50", "optimizer.lr=0.001,0.01,0.1")
 _RIVALS = (
     "optimizer=pgdot,adam,adamw",
-    "optimizer=adam +optimizer.weight_decay=1e-4",
+    f"optimizer=adam +optimizer.weight_decay={ADAM_DECAY}",
     "optimizer=sgd +optimizer.weight_decay=1e-4,1e-2",
 )
 # The confirming study takes instances and seeds from 1,000 on, which nothing else uses. On the
@@ -112,7 +114,7 @@ class Design:
 
     def _cifar_overrides(self) -> list[str]:
         if self.cifar10_jpeg is None:
-            return ["problem=cifar10"]
+            return [OFFICIAL_CIFAR]
         root = f"problem.root={quote(self.cifar10_jpeg)}"
         return ["problem=image_folder", root, f"+problem.name={self.cifar}"]
 

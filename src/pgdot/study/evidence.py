@@ -10,6 +10,7 @@ from pgdot.analysis.groups import Series
 from pgdot.errors import InputError
 from pgdot.study.design import Design
 
+DATA_SETS = {"mnist": "MNIST", "cifar10": "CIFAR-10", "cifar10_jpeg": "CIFAR-10 (JPEG copy)"}
 NAMES = {
     **{name: name.upper() for name in ("gd", "sgd", "pgd", "pagd", "pgdot", "pagdot")},
     "agd": "Nesterov",
@@ -22,9 +23,7 @@ NAMES = {
     "airy": "Airy regression",
     "linear_quadratic": "linear-quadratic",
     "phase_retrieval": "phase retrieval",
-    "mnist": "MNIST",
-    "cifar10": "CIFAR-10",
-    "cifar10_jpeg": "CIFAR-10 (JPEG copy)",
+    **DATA_SETS,
     "zero_mean": "N(0, 0.01)",
     "negative_mean": "N(−1, 0.01)",
 }

@@ -10,11 +10,11 @@ from pgdot.analysis.groups import Series
 from pgdot.analysis.page import Picture, Section
 from pgdot.study import figures, rivals
 from pgdot.study.claims import Claim
-from pgdot.study.design import MAIN_WIDTH
+from pgdot.study.design import ADAM_DECAY, MAIN_WIDTH
 from pgdot.study.evidence import NAMES, Cell, Evidence, NotRun
 from pgdot.study.plateau import scores
 from pgdot.study.plateau.design import OURS, RIVALS
-from pgdot.study.rules import RANKS, verdict_where_run
+from pgdot.study.rules import RANKS, verdict, where_run
 
 _TRAP = Cell("mnist", "negative_mean", MAIN_WIDTH)
 _SCENES = {
@@ -89,12 +89,12 @@ def _ties(evidence: Evidence, variants: list[Series]) -> Iterator[_Point]:
 
 def _decay(series: list[Series]) -> Iterator[_Point]:
     found = {
-        rivals.label(one): one
+        (one.optimizer, one.settings.get("optimizer.weight_decay")): one
         for one in series
         if (one.settings["problem.name"], one.settings["optimizer.lr"])
         == ("mnist", rivals.PAPER_LR)
     }
-    ours, rival = found.get("PGDOT"), found.get("Adam, weight decay 0.0001")
+    ours, rival = found.get(("pgdot", None)), found.get(("adam", ADAM_DECAY))
     if ours and rival:
         outcome = "escapes too" if _escapes(rival) else "stays stuck"
         yield (
@@ -107,7 +107,7 @@ def _decay(series: list[Series]) -> Iterator[_Point]:
 def _verdicts(claims: list[Claim]) -> Iterator[_Point]:
     by_verdict: dict[str, list[Claim]] = {word: [] for word in RANKS}
     for claim in claims:
-        by_verdict[verdict_where_run(claim.checks).removesuffix(" where run")].append(claim)
+        by_verdict[verdict(where_run(claim.checks))].append(claim)
     holding, failing = by_verdict.pop("holds"), by_verdict["does not hold"]
     if len(by_verdict["not run"]) == len(claims):
         return
@@ -129,8 +129,8 @@ def _plateau(frame: pd.DataFrame) -> Iterator[_Point]:
     if frame.empty or (own := frame[frame.method == OURS.label]).empty:
         return
     stuck, healthy = ((own.kind == kind).sum() for kind in ("stuck", "healthy"))
-    rivals = frame[frame.method.isin([rival.label for rival in RIVALS])]
-    freed = scores.is_freed(rivals).groupby(rivals.method).sum()
+    others = frame[frame.method.isin([rival.label for rival in RIVALS])]
+    freed = scores.is_freed(others).groupby(others.method).sum()
     best = (
         f" The rival that frees the most, {freed.idxmax()}, frees {freed.max()}."
         if len(freed)

@@ -59,9 +59,8 @@ def _record_end_points(run: Run) -> None:
     assert run.folder is not None
     path, summary = run.folder.path / "end_points.csv", run.summary
     width = run.settings.get("problem.n_hidden")
-    if path.exists() or (
-        width and (width, summary["initialization"]) != (MAIN_WIDTH, "negative_mean")
-    ):
+    is_main_trap = (width, summary["initialization"]) == (MAIN_WIDTH, "negative_mean")
+    if path.exists() or (width and not is_main_trap):
         return
     sound = [i for i, loss in enumerate(summary["final_loss"]) if loss is not None]
     chosen = [i for i in sound if width or summary["escape_step"][i] is None][:_STALLED_SEEDS]

@@ -17,7 +17,7 @@ from pgdot.study.design import Design
 from pgdot.study.evidence import Evidence
 from pgdot.study.plateau import report as plateau
 from pgdot.study.plateau import scores
-from pgdot.study.rules import Rules
+from pgdot.study.rules import Rules, where_run
 
 _BANDS = "Curves are medians over seeds, with bands from the first to the third quartile."
 _RULES = (
@@ -71,7 +71,7 @@ def write_study_report(root: Path) -> Path:
 
 def _lead(design: Design, runs: list[Run], claims: list[Claim]) -> str:
     complete, checks = sum(run.complete for run in runs), [c for one in claims for c in one.checks]
-    ran = {check.problem for check in checks if check.interval.n}
+    ran = {check.problem for check in where_run(checks)}
     missing = dict.fromkeys(check.problem for check in checks if check.problem not in ran)
     sentences = (
         "This is the quick study, so its verdicts are provisional." * design.quick,

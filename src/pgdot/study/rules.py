@@ -46,18 +46,16 @@ class Check(NamedTuple):
 def verdict(checks: Iterable[Check]) -> Verdict:
     """That of the least favourable check."""
     found = {check.verdict for check in checks}
+    if not found:
+        return "not run"
     least = min(found, key=RANKS.index)
     return "partly run" if least == "not run" and len(found) > 1 else least
 
 
-def verdict_where_run(checks: list[Check]) -> str:
-    """The verdict on the problems that were run, with a remark if some were not."""
+def where_run(checks: list[Check]) -> list[Check]:
+    """Without the checks on problems that have no runs at all."""
     ran = {check.problem for check in checks if check.interval.n}
-    own = [check for check in checks if check.problem in ran]
-    if not own:
-        return "not run"
-    word = verdict(own)
-    return f"{word} where run" if word == "holds" and len(own) < len(checks) else word
+    return [check for check in checks if check.problem in ran]
 
 
 @dataclass

@@ -11,7 +11,7 @@ from pgdot.config.resolve import to_settings
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
-from pgdot.study.design import PARTS, Design
+from pgdot.study.design import OFFICIAL_CIFAR, PARTS, Design
 from pgdot.study.plateau import schedule as plateau
 from pgdot.sweep.launch import launch
 
@@ -35,10 +35,10 @@ def run_parts(
     missed, has_cifar = 0, cache(partial(_has_cifar, composer, overrides))
     for part in filter(parts.__contains__, PARTS):
         for folder, sweep in _sweeps(part, design, root):
-            if "problem=cifar10" in sweep and not has_cifar():
+            if OFFICIAL_CIFAR in sweep and not has_cifar():
                 missed += not design.quick
                 continue
-            log.info("%s: %s", folder.relative_to(root).as_posix(), " ".join(sweep[1:]))
+            log.info("%s: %s", folder.relative_to(root).as_posix(), " ".join(sweep))
             output = f"output_dir={quote(str(folder))}"
             missed += not _completes(composer, [*sweep, *overrides, output], show_incomplete)
         from pgdot.study.measurements import measure
@@ -50,7 +50,7 @@ def run_parts(
 def _has_cifar(composer: Composer, overrides: list[str]) -> bool:
     from pgdot.planning.load_data import load_data
 
-    config = composer.master(["problem=cifar10", *overrides], multirun=True)
+    config = composer.master([OFFICIAL_CIFAR, *overrides], multirun=True)
     try:
         load_data(to_settings(config, config.hydra.runtime.choices))
     except InputError as error:

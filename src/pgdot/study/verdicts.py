@@ -9,7 +9,8 @@ import pandas as pd
 from pgdot.analysis.intervals import Interval
 from pgdot.study.claims import Claim
 from pgdot.study.confirming import PASSAGE
-from pgdot.study.rules import RANKS, Check, verdict, verdict_where_run
+from pgdot.study.evidence import DATA_SETS
+from pgdot.study.rules import RANKS, Check, verdict, where_run
 
 _SYNTHETIC = "synthetic problems"
 
@@ -33,14 +34,20 @@ def _as_checks(frame: pd.DataFrame) -> list[Check]:
     return list(map(check, frame.to_dict("records")))
 
 
+def _overall(checks: list[Check]) -> str:
+    """The verdict on the problems that were run. "Holds" gets a remark if some were not."""
+    word = verdict(ran := where_run(checks))
+    return "holds where run" if word == "holds" and len(ran) < len(checks) else word
+
+
 def by_data_set(frame: pd.DataFrame) -> pd.DataFrame:
     """One row per claim: its verdict on all that was run, and then on each data set."""
     rows = []
     for (key, text), part in frame.groupby(["key", "claim"], sort=False):
-        row = {"where": key, "claim": text, "verdict": verdict_where_run(_as_checks(part))}
+        row = {"where": key, "claim": text, "verdict": _overall(_as_checks(part))}
         cells: dict[str, dict[str, list[str]]] = {}  # for each column, the problems by verdict
         for problem, own in part.groupby("problem", sort=False):
-            column = problem if problem.startswith(("MNIST", "CIFAR")) else _SYNTHETIC
+            column = problem if problem in DATA_SETS.values() else _SYNTHETIC
             cells.setdefault(column, {}).setdefault(verdict(_as_checks(own)), []).append(problem)
         for column, found in cells.items():
             named = (f"{word} ({', '.join(problems)})" for word, problems in found.items())
@@ -72,7 +79,7 @@ def weakest(frame: pd.DataFrame) -> pd.DataFrame:
         tally = f"{counts['holds']} of {len(own)}"
         tally += f" ({counts['does not hold']} fail)" if counts["does not hold"] else ""
         rows.append(
-            {"where": key, "verdict": verdict_where_run(own), "checks that hold": tally}
+            {"where": key, "verdict": _overall(own), "checks that hold": tally}
             | {"least favourable check": least.subject, **_shown(least)}
         )
     return pd.DataFrame(rows)

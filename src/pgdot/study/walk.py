@@ -83,20 +83,12 @@ def study(n_walks: int, steps: int) -> dict[str, pd.DataFrame]:
         means = {"mean_square": (walks.position**2).mean(1), "range": walks.extent.mean(1)}
         growth.append(pd.DataFrame({"walk": name, "t": times, **means})[growing])
         slope, low, high = exponent(times[fitted], walks.position[fitted])
-        exponents.append(
-            {
-                "walk": name,
-                "walks": n_walks,
-                "steps": steps,
-                "exponent": slope,
-                "low": low,
-                "high": high,
-            }
-            | {
-                "late_sites": np.median(walks.late_sites),
-                "fewest_late_sites": walks.late_sites.min(),
-            }
-        )
+        late = {
+            "late_sites": np.median(walks.late_sites),
+            "fewest_late_sites": min(walks.late_sites),
+        }
+        size = {"walk": name, "walks": n_walks, "steps": steps}
+        exponents.append(size | {"exponent": slope, "low": low, "high": high} | late)
     return {
         "paths": pd.concat(paths),
         "growth": pd.concat(growth),

@@ -43,7 +43,7 @@ class Job:
         self._allocation = dataclasses.replace(allocation, remote=False)
         self._import_folders, self._config_dir = composer.import_folders, composer.config_dir
         name = composer.config_name
-        self._flags = [f"--config-name={name}"] * (name != "config")
+        self._flags = [f"--config-name={name}"] if name != "config" else []
         self._typed_in, self._is_elsewhere = Path.cwd(), False
 
     def __getstate__(self) -> dict[str, Any]:

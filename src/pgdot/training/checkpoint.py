@@ -37,9 +37,8 @@ def save(checkpoint: dict[str, Any], path: Path) -> None:
 
 
 def __getattr__(name: str) -> Any:
-    if (
-        name == "AtomicCheckpointIO"
-    ):  # it was here, and would make a model's loading import Lightning
+    """Version 0.1 had this class here. It needs Lightning, which loading a model does not."""
+    if name == "AtomicCheckpointIO":
         from pgdot.training.checkpoint_io import AtomicCheckpointIO
 
         return AtomicCheckpointIO

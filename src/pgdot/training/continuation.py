@@ -55,7 +55,7 @@ def _read(source: RunFolder, plan: Plan) -> tuple[dict[str, Any], list[Point]]:
 
 
 def _interval(plan: Plan) -> int:
-    return plan.settings.log_every * (plan.problem.steps_per_epoch or 1)
+    return plan.problem.in_steps(plan.settings.log_every)
 
 
 def _snapshots(source: RunFolder, saved: dict[str, Any], plan: Plan) -> list[Point]:

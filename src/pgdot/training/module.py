@@ -69,7 +69,7 @@ class BlockModule(LightningModule):
         self.schedule: Schedule | None = None
         self.x = torch.nn.Parameter(start)
         self.total_steps, self.block_steps = total_steps, block_steps
-        self.log_interval = log_every * (problem.steps_per_epoch or 1)
+        self.log_interval = problem.in_steps(log_every)
         self.steps_done = 0
         self.tally = Tally.empty(len(seeds), problem.escape_level)
         self.new_points: list[Point] = []  #: those of the latest block

@@ -13,12 +13,8 @@ class Escape:
     def __init__(
         self, spec: Any, problem: Problem, evaluator: Evaluator, optimizer: Optimizer
     ) -> None:
-        self.spec, self.problem, self.evaluator, self.optimizer = (
-            spec,
-            problem,
-            evaluator,
-            optimizer,
-        )
+        self.spec, self.problem = spec, problem
+        self.evaluator, self.optimizer = evaluator, optimizer
         self.closure: Any = evaluator  #: what the optimizer calls
 
     def before_step(self, step: int) -> None:

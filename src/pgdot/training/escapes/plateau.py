@@ -13,14 +13,11 @@ from pgdot.escape.verdict import Trial
 from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.training.escapes.base import Escape
 
-log = logging.getLogger(__name__)
-
 
 class _OfOneSeed(PerturbOnPlateau):
     """The optimizer may hold the seed's coordinates as one vector; the pushes need the layers."""
 
     layers: list[Tensor]
-    log_level: int
 
     @property
     def level(self) -> float | None:
@@ -32,9 +29,6 @@ class _OfOneSeed(PerturbOnPlateau):
 
     def _remind(self, trial: object) -> None:
         return None
-
-    def _report(self, trial: Trial) -> None:
-        log.log(self.log_level, "Plateau trial %d, %s.", len(self.trials), trial)
 
 
 class Plateau(Escape):
@@ -50,7 +44,7 @@ class Plateau(Escape):
             model = replicas.modules[row] if replicas else None
             own = _OfOneSeed(self.optimizer.optimizers[row], model, seed, **options)
             own.layers = self.optimizer.layers(row)
-            own.log_level = logging.INFO if len(self.evaluator.seeds) == 1 else logging.DEBUG
+            own._log_level = logging.INFO if len(self.evaluator.seeds) == 1 else logging.DEBUG
             self._seeds.append(own)
         self._was_cut = False
 

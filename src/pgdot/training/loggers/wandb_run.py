@@ -36,7 +36,9 @@ def start(spec: WandB, config: dict[str, Any], folder: Path, names: dict[str, An
     """The run, offline if need be. A deleted id in ``names``, from ``identify``, is replaced."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
-    for is_last in (False, True) if spec.mode == "online" else ():
+    if spec.mode != "online":
+        return _init("offline", spec, config, folder, names)
+    for is_last in (False, True):
         try:
             run = _init("online", spec, config, folder, names)
         except Exception as error:
