@@ -1,6 +1,6 @@
-# The illustration of Section 1.
+# f(x) = x³, the paper's first illustration.
 kind: cubic
-hyper:  # ours: Table 1 has no row for it
+hyper:  # ours: the paper gives none
   steps: 1000
   window: .inf
   history: 200

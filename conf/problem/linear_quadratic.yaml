@@ -1,8 +1,8 @@
-# Example 3, the first problem.
+# The paper's Example 3: a saddle in two dimensions, tilted by the mean of n_samples random vectors.
 kind: linear_quadratic
 n_samples: 10
 instance_seed: 0
-hyper:  # Table 1, but for log_every
+hyper:  # from the paper's Table 1; log_every is ours
   steps: 3000
   window: 1.0
   history: 200

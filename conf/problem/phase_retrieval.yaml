@@ -1,9 +1,9 @@
-# Example 3, the second problem.
+# The paper's Example 3: find a vector from the squares of n_samples random projections of it.
 kind: phase_retrieval
 dim: 10
 n_samples: 200
 instance_seed: 0
-hyper:  # Table 1, but for log_every
+hyper:  # from the paper's Table 1; log_every is ours
   steps: 1200
   window: 1.0
   history: 200

@@ -1,9 +1,9 @@
-# Example 1.
+# The paper's Example 1: f is flat where mean(x²) is length, 2 length, ..., n_plateaus length.
 kind: staircase
 dim: 4
 n_plateaus: 4
 length: 1.0
-hyper:  # Table 1, but for log_every
+hyper:  # from the paper's Table 1; log_every is ours
   steps: 2000
   window: 0.04
   history: 200

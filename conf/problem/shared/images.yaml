@@ -1,10 +1,10 @@
 # @package problem
-# Example 4.
+# The paper's Example 4: a network with one hidden layer.
 batch_size: 128
 standardize: false
 n_hidden: 32
 activation: relu
-hyper:  # Table 1, but for log_every
+hyper:  # from the paper's Table 1; log_every is ours
   epochs: 200
   window: .inf  # the paper's 1e12, which it says stands for no window
   history: 50
