@@ -81,7 +81,7 @@ def interrupt(cli, monkeypatch, line, number=signal.SIGINT, expect=130, at=None)
     return cli.runs()[0]
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=180):  # on a busy machine, imports alone can take a minute
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
