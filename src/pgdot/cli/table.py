@@ -14,7 +14,6 @@ from rich.text import Text
 from pgdot.results.contrast import differences
 from pgdot.results.runs import Run
 
-_NAMES = ("problem", "optimizer", "initialization", "settings", "status")
 _NUMBERS = ("final loss", "test loss", "test accuracy", "escape step", "trials kept", "time")
 _STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
 
@@ -59,10 +58,10 @@ def succeeded(runs: list[Run]) -> bool:
 
 def _row(run: Run, label: str) -> dict[str, str]:
     summary = run.summary
-    row = dict.fromkeys(_NAMES + _NUMBERS, "")
-    row |= {key: str(summary.get(key, "")) for key in ("problem", "optimizer", "initialization")}
+    row = {key: str(summary.get(key, "")) for key in ("problem", "optimizer", "initialization")}
     row["settings"] = re.sub(r"(^| )initialization=\S+", "", label).strip()
     row["status"] = _status(run)
+    row |= dict.fromkeys(_NUMBERS, "")
     if "test_accuracy" in summary:
         row["test accuracy"] = _number(run.median("test_accuracy"), ".1%")
     elif "test_loss" in summary:

@@ -158,7 +158,7 @@ class Composer:
 def _defer(error: str, overrides: list[str]) -> bool:
     """Make the override that the error names a sweep. Gives whether there was one."""
     match = re.match(r"Could not override '(.*?)'", error)
-    if not match or "." not in match[1] or match[1].partition(".")[0] not in spelling.GROUPS:
+    if not match or not spelling.is_option(match[1]):
         return False
     for index, override in enumerate(overrides):
         key, _, value = override.partition("=")

@@ -29,6 +29,11 @@ def quote(text: str) -> str:
     return QuotedString(literal(text), Quote.single).with_quotes()
 
 
+def is_option(key: str) -> bool:
+    """Whether it belongs to a group's choice, as ``optimizer.lr`` does."""
+    return "." in key and key.partition(".")[0] in GROUPS
+
+
 def nearest(word: str, known: Iterable[str]) -> str | None:
     by_form = {_form(name): name for name in known}
     matches = difflib.get_close_matches(_form(word), by_form, n=1, cutoff=0.7)
@@ -46,7 +51,7 @@ def respell(
     if match is None:
         return override
     prefix, key, value = match.groups()
-    if prefix == "+" and "." in key and key.partition(".")[0] in GROUPS:
+    if prefix == "+" and is_option(key):
         # Hydra would refuse the "+" for a choice that lists the key, as adamw does weight_decay.
         prefix, override = "++", f"+{override}"
     if value[:1] in ("'", '"') or re.fullmatch(r"(choice|glob)\(.*\)", value):

@@ -41,7 +41,7 @@ class Problem(nn.Module):
         return {"shapes": self.shapes, **self.encoding}
 
     def in_steps(self, length: int) -> int:
-        """A length or an interval as the config counts it: in epochs, where there are any."""
+        """The steps in a length from the config, which counts epochs where there are any."""
         return length * (self.steps_per_epoch or 1)
 
     def start(self, seed: int) -> Tensor:
