@@ -1,5 +1,7 @@
 """The errors that are meant for users."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -21,3 +23,14 @@ def brief(error: BaseException) -> str:
         error = error.__cause__
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__
+
+
+@contextmanager
+def blaming(what: str, advice: str) -> Iterator[None]:
+    """Turn an error in users' code into one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} ({brief(error)}): {advice}") from error

@@ -7,7 +7,7 @@ from typing import Any
 
 from hydra.utils import get_object
 
-from pgdot.errors import InputError, brief
+from pgdot.errors import InputError, blaming, brief
 
 
 def locate(key: str, target: str) -> Callable[..., Any]:
@@ -44,12 +44,8 @@ def build(key: str, value: Any) -> Any:
 
 
 def call(key: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    try:
+    with blaming(f"{key} cannot be built", "correct its options"):
         return function(*args, **kwargs)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{key} cannot be built ({brief(error)}): correct its options") from error
 
 
 def accepted(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:

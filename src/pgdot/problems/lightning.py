@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgdot.errors import InputError
+from pgdot.errors import InputError, blaming
 from pgdot.problems.base import Evaluator
 from pgdot.problems.epochs import EpochEvaluator
 from pgdot.problems.lightning_data import Loader, loaders, overrides
 from pgdot.problems.network import Network
 from pgdot.problems.replicas import Replicas
-from pgdot.problems.user_code import blaming, check_loss
+from pgdot.problems.user_code import check_loss
 
 # A Trainer would call these, and they may change what is learnt.
 _UNCALLED_HOOKS = (

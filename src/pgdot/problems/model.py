@@ -9,13 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from pgdot.data.images import ImageSet
-from pgdot.errors import InputError
+from pgdot.errors import InputError, blaming
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator
 from pgdot.problems.classification import BatchEvaluator, Classification
 from pgdot.problems.network import Network
 from pgdot.problems.replicas import Replicas
-from pgdot.problems.user_code import blaming
 
 
 class Model(Classification, Network):

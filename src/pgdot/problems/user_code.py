@@ -1,24 +1,12 @@
 """Try users' code before training, and say in one line what is wrong with it."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from pgdot.errors import InputError, brief
-
-
-@contextmanager
-def blaming(what: str, advice: str) -> Iterator[None]:
-    """Turn an error in users' code into one line."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what} ({brief(error)}): {advice}") from error
+from pgdot.errors import InputError
 
 
 def check_loss(loss: Any, source: str) -> None:
