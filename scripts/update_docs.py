@@ -44,9 +44,9 @@ def updated(page: Path) -> str:
 
 
 def take(study: Path, only: str) -> None:
-    names = {"plateau_tuning", *(file for file, _ in TABLES.values())}
+    """Renew the files that the docs have. A report holds more, which no page uses."""
     for file in (study / FILES).glob(f"{only}*"):
-        if file.suffix == ".png" or (file.suffix == ".csv" and file.stem in names):
+        if (RESULTS / file.name).exists():
             shutil.copy(file, RESULTS)
 
 
