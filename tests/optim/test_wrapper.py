@@ -5,6 +5,7 @@ import torch
 from support.optimizers import ALWAYS, batch, closure_for, flat, network, tensors_in, train
 
 from pgdot import PGDOT, Perturbed
+from pgdot.problems.benchmarks.objectives import biggs6
 
 
 @pytest.mark.parametrize("base", ["Adam", "AdamW", "RMSprop", "LBFGS", "Adafactor"])
@@ -198,15 +199,12 @@ def test_it_can_wrap_one_of_ours():
 @pytest.mark.parametrize("seed", range(5))
 def test_lbfgs_survives_the_jumps_on_biggs6(seed):
     """CUTEst's BIGGS6, where LBFGS alone stops at a saddle with f = 5.66e-3."""
-    t = torch.arange(1, 14, dtype=torch.float64) / 10
-    y = (-t).exp() - 5 * (-10 * t).exp() + 3 * (-4 * t).exp()
     x = torch.tensor([1.0, 2, 1, 1, 1, 1], dtype=torch.float64, requires_grad=True)
     optimizer = Perturbed(torch.optim.LBFGS([x], line_search_fn="strong_wolfe"), seed=seed)
 
     def closure():
         optimizer.zero_grad()
-        fit = x[2] * (-t * x[0]).exp() - x[3] * (-t * x[1]).exp() + x[5] * (-t * x[4]).exp()
-        (loss := (fit - y).square().sum()).backward()
+        (loss := biggs6(x)).backward()
         return loss
 
     losses = [optimizer.step(closure).item() for _ in range(100)]

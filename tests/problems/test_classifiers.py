@@ -8,6 +8,7 @@ from pgdot.data.images import ImageSet
 from pgdot.problems import mlp_gradient
 from pgdot.problems.mlp import MLP
 from pgdot.problems.model import Model
+from pgdot.problems.relu_network import ReLUNetwork
 
 random = np.random.default_rng(0)
 PIXELS = random.integers(0, 256, (70, 3, 2, 2), dtype=np.uint8)
@@ -114,3 +115,16 @@ def test_standardized_channels_have_mean_0_and_variance_1():
 )
 def test_only_pure_modules_are_stacked(extra, stackable):
     assert Model(IMAGES, 16, False, lambda *_: reference(nn.ReLU, extra())).stackable == stackable
+
+
+def test_the_relu_networks_own_gradient_is_autograds():
+    nets = [ReLUNetwork((2, 3), 2, hidden_layers=3, width=5).double() for _ in range(2)]
+    inputs = torch.randn(2, 7, 2, 3, dtype=torch.float64, generator=torch.manual_seed(0))
+    x = torch.stack([torch.nn.utils.parameters_to_vector(net.parameters()) for net in nets])
+    params = [p for net in nets for p in net.parameters()]
+    plain = torch.stack([net(batch) for net, batch in zip(nets, inputs, strict=True)])
+    outputs = nets[0].stacked(x, inputs)
+    torch.testing.assert_close(outputs, plain)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(o.sin().sum(), params, retain_graph=True) for o in (outputs, plain))
+    )

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import torch
 from released.fe96083 import client
-from support.command import metrics
+from support.command import final_x, metrics
 
 import pgdot
 from pgdot.data import official
@@ -75,8 +75,7 @@ def test_interrupted_mlp_runs_end_as_they_would_have(cli):
     for run, expected in zip(cli.runs(), read_runs(STORED / "finished"), strict=True):
         assert run.folder.path.name == expected.folder.path.name
         pd.testing.assert_frame_equal(metrics(run), metrics(expected), rtol=1e-3)
-        ends = (torch.load(r.folder.checkpoint)["state_dict"]["x"] for r in (run, expected))
-        torch.testing.assert_close(*ends, rtol=0, atol=1e-3)
+        torch.testing.assert_close(final_x(run), final_x(expected), rtol=0, atol=1e-3)
 
 
 def test_finished_runs_load_give_their_models_and_can_be_continued(cli):

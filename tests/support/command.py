@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import torch
 
 from pgdot.cli.main import main
 from pgdot.results.runs import read_runs
@@ -55,6 +56,11 @@ class Command:
 
 def metrics(run):
     return pd.read_csv(run.folder.metrics, converters={"loss": float, "grad_norm": float})
+
+
+def final_x(run):
+    """The last parameters, one row per seed."""
+    return torch.load(run.folder.checkpoint, weights_only=True)["state_dict"]["x"]
 
 
 def spawn(folder, line, *more):

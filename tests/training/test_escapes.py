@@ -2,11 +2,10 @@
 
 import pytest
 import torch
-from support.command import EXAMPLES, PLUGINS, interrupt, metrics
+from support.command import EXAMPLES, PLUGINS, final_x, interrupt, metrics
 from support.stuck import assert_identical
 
 import pgdot
-from pgdot.problems.relu_network import ReLUNetwork
 from pgdot.training import checkpoint
 
 pytestmark = pytest.mark.slow
@@ -17,10 +16,6 @@ DIGITS = (
     "experiment=plateau/overfit problem.n_train=64 problem.n_test=16 problem.batch_size=32 "
     "problem.n_hidden=4 log_every=1"
 )
-
-
-def iterates(run):
-    return checkpoint.load(run.folder.checkpoint)["state_dict"]["x"]
 
 
 def only(cli, line, folder):
@@ -36,7 +31,7 @@ def test_plateau_frees_each_seed_as_it_would_alone_and_logs_it(cli):
     frame = metrics(run).query("seed == 1").set_index("step")
     assert frame.loss[70] == frame.loss[0] and list(frame.trials_kept[[70, 220]]) == [0, 1]
     alone = only(cli, f"{SADDLE} {PLATEAU} steps=220 seed=1", "alone")
-    torch.testing.assert_close(iterates(alone)[0], iterates(run)[1])
+    torch.testing.assert_close(final_x(alone)[0], final_x(run)[1])
     summary = pgdot.load("runs").summary
     assert list(summary.escape) == ["plateau"] * 2 and list(summary.trials) == [1, 1]
 
@@ -45,7 +40,7 @@ def test_without_a_trial_the_run_is_the_one_without_an_escape(cli):
     lines = (f"{DIGITS} epochs=20 num_seeds=2 escape={name}" for name in ("none", "plateau"))
     plain, watched = (only(cli, line, f"runs{i}") for i, line in enumerate(lines))
     assert "escape" not in plain.config and "plateau" in watched.name
-    torch.testing.assert_close(iterates(plain), iterates(watched))
+    torch.testing.assert_close(final_x(plain), final_x(watched))
 
 
 def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
@@ -56,7 +51,7 @@ def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
     cli.train(f"{problem} optimizer=adam {PLATEAU} steps=130")
     run = cli.run()
     assert run.summary["plateau_trials"][0][0]["reason"] == "the loss was not finite"
-    assert run.status == "finished" and set(metrics(run).loss) == {1} and iterates(run) == 0
+    assert run.status == "finished" and set(metrics(run).loss) == {1} and final_x(run) == 0
 
 
 @pytest.mark.parametrize("optimizer", ["pagdot", "adam_ot", "pgd_theory", "plateau/lbfgs"])
@@ -86,7 +81,7 @@ def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
     assert interrupt(cli, monkeypatch, line).summary["steps"] in (80, 86)
     resumed = only(cli, line, "runs")
     assert resumed.folder.metrics.read_text() == straight.folder.metrics.read_text()
-    assert_identical(iterates(resumed), iterates(straight))
+    assert_identical(final_x(resumed), final_x(straight))
     for trials in straight.summary.get("plateau_trials", ()):
         assert trials[0]["start"] < 86 < trials[0]["end"]
 
@@ -105,7 +100,7 @@ def test_gradient_noise_has_the_published_variance(cli):
     flat = "problem=staircase problem.dim=4000 initialization=zero_mean initialization.variance=0"
     cli.train(f"{flat} optimizer=gd optimizer.lr=1e-3 escape=gradient_noise escape.eta=2 steps=9")
     expected = sum(2 / (1 + t) ** 0.55 for t in range(9)) * 1e-6
-    assert iterates(cli.run()).var().item() == pytest.approx(expected, rel=0.1)
+    assert final_x(cli.run()).var().item() == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize("optimizer", ["sgd", "plateau/lbfgs"])
@@ -113,7 +108,7 @@ def test_shrink_and_perturb_follows_its_rule(cli, optimizer):
     still = f"{DIGITS} optimizer={optimizer} epochs=2 escape=shrink_perturb escape.every=3"
     still += " initialization=negative_mean initialization.variance=0 optimizer.lr=0"
     cli.train(still, *["optimizer.line_search_fn=null"] * (optimizer != "sgd"))
-    fresh = (iterates(cli.run())[0, :400] + 0.4) / 0.1
+    fresh = (final_x(cli.run())[0, :400] + 0.4) / 0.1
     assert 0.09 < fresh.abs().max() < 0.1001 and list(metrics(cli.run()).resets) == [0, 1]
 
 
@@ -121,15 +116,16 @@ def test_shrink_and_perturb_follows_its_rule(cli, optimizer):
 def test_redo_recycles_dormant_units_and_their_moments(cli, model):
     line = f"{DIGITS} {model} initialization=negative_mean optimizer.lr=0 epochs=2 num_seeds=2"
     cli.train(f"{line} escape=redo escape.every=3 escape.tau=0", EXAMPLES)
-    first, *_, last, _ = pgdot.load("runs", config_dir=EXAMPLES[13:]).runs[0].model(1).parameters()
+    results = pgdot.load("runs", config_dir=EXAMPLES.removeprefix("--config-dir="))
+    first, *_, last, _ = results.runs[0].model(1).parameters()
     assert abs(first.mean()) < 0.1 and first.all() and not last.any()
 
 
 def test_redo_leaves_active_units_alone(cli):
     line = f"{DIGITS} epochs=3 num_seeds=2"
-    plain = iterates(only(cli, line, "plain"))
+    plain = final_x(only(cli, line, "plain"))
     run = only(cli, f"{line} escape=redo escape.every=5 escape.tau=0.99", "runs")
-    changed = (iterates(run) - plain)[:, :400].view(2, 4, 100).abs().amax(2) > 0.02
+    changed = (final_x(run) - plain)[:, :400].view(2, 4, 100).abs().amax(2) > 0.02
     assert changed.sum(1).tolist() == list(metrics(run).resets[-2:]) and not changed.all(1).any()
     state = checkpoint.load(run.folder.checkpoint)["optimizer_states"][0]["state"][0]
     moved = state["exp_avg_sq"][:, :400].view(2, 4, 100).any(2)
@@ -149,16 +145,3 @@ def test_redo_leaves_active_units_alone(cli):
 )
 def test_bad_input(cli, line, message):
     assert message in cli.refusal(line)
-
-
-def test_the_relu_networks_own_gradient_is_autograds():
-    nets = [ReLUNetwork((2, 3), 2, hidden_layers=3, width=5).double() for _ in range(2)]
-    inputs = torch.randn(2, 7, 2, 3, dtype=torch.float64, generator=torch.manual_seed(0))
-    x = torch.stack([torch.nn.utils.parameters_to_vector(net.parameters()) for net in nets])
-    params = [p for net in nets for p in net.parameters()]
-    plain = torch.stack([net(batch) for net, batch in zip(nets, inputs, strict=True)])
-    outputs = nets[0].stacked(x, inputs)
-    torch.testing.assert_close(outputs, plain)
-    torch.testing.assert_close(
-        *(torch.autograd.grad(o.sin().sum(), params, retain_graph=True) for o in (outputs, plain))
-    )

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from compare_runs import differences
-from support.command import EXAMPLES, PLUGINS, ROOT, interrupt, metrics
+from support.command import EXAMPLES, PLUGINS, ROOT, final_x, interrupt, metrics
 
 import pgdot
 
@@ -38,10 +38,6 @@ KINDS = {
     "own loss": "problem=module problem._target_=kinds.Normed steps=40",
     "lightning": "problem=lightning problem._target_=kinds.Lit epochs=4",
 }
-
-
-def final_x(run):
-    return torch.load(run.folder.checkpoint)["state_dict"]["x"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

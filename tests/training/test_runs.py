@@ -7,7 +7,7 @@ import pytest
 import torch
 from compare_runs import differences
 from support import pictures
-from support.command import PLUGINS, metrics
+from support.command import PLUGINS, final_x, metrics
 from torch import nn
 
 from pgdot import PGDOT
@@ -18,10 +18,6 @@ from pgdot.problems.mlp import MLP
 
 OPTIMIZERS = sorted(path.stem for path in (CONF_DIR / "optimizer").glob("*.yaml"))
 SYNTHETIC = ["cubic", "staircase", "airy", "linear_quadratic", "phase_retrieval"]
-
-
-def final_x(run):
-    return torch.load(run.folder.checkpoint, weights_only=True)["state_dict"]["x"]
 
 
 @pytest.mark.parametrize("problem", [*SYNTHETIC, "mnist", "cifar10", "image_folder"])

@@ -86,7 +86,7 @@ def test_each_seed_has_its_own_plateau(cli):
         ("problem=cubic optimizer=pgd_theory scheduler=cosine", "takes no scheduler"),
         ("scheduler=step +scheduler.gama=1", "unexpected keyword argument 'gama'"),
         ("+scheduler.gamma=0.5", "belongs to no scheduler"),
-        ("scheduler._target_=builtins.id", "scheduler"),
+        ("scheduler._target_=builtins.id", "this scheduler is not supported"),
     ],
 )
 def test_a_wrong_scheduler_is_explained(cli, line, message):
