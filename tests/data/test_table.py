@@ -148,6 +148,14 @@ def test_a_missing_value_in_an_npz(tmp_path):
         encode.load(tmp_path / "a.npz", encode.Request(["y"]))
 
 
+def test_an_npz_that_is_damaged_or_holds_objects_is_refused(tmp_path):
+    np.savez(tmp_path / "objects.npz", y=np.array([{}, {}]))
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "objects.npz").read_bytes()[:100])
+    for name, cause in ("objects.npz", "Object arrays"), ("cut.npz", "not a zip file"):
+        with pytest.raises(InputError, match=rf"{name}.*{cause}.*numpy\.savez"):
+            encode.load(tmp_path / name, encode.Request(["y"]))
+
+
 def test_a_table_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
         file.truncate(100 * files.MAX_BYTES)

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from pgdot.data.samples import Samples, Targets, each
-from pgdot.errors import InputError, brief
+from pgdot.errors import InputError, blaming
 
 
 def collect(source: Any) -> Samples:
@@ -33,18 +33,17 @@ def _form(array: np.ndarray) -> object:
 
 
 def _arrays(dataset: Any) -> tuple[np.ndarray, Targets]:
-    try:
+    advice = (
+        "return a non-empty Dataset of (input, target) items with inputs of one shape, or a tuple "
+        "(train, test) of two. For streams, dicts of inputs or inputs of varying size, use "
+        "problem=lightning"
+    )
+    with blaming("the data set cannot be read", advice):
         items = [dataset[i] for i in range(len(dataset))]
         items = [item if isinstance(item, tuple | list) else (item,) for item in items]
         inputs = np.stack([_input(item[0]) for item in items])
         rests = [item[1] if len(item) == 2 else tuple(item[1:]) for item in items]
         return _numbers(inputs) if inputs.dtype != np.uint8 else inputs, _targets(rests)
-    except Exception as error:
-        raise InputError(
-            f"the data set cannot be read ({brief(error)}): return a non-empty Dataset of "
-            "(input, target) items with inputs of one shape, or a tuple (train, test) of two. For "
-            "streams, dicts of inputs or inputs of varying size, use problem=lightning"
-        ) from error
 
 
 def _input(item: Any) -> np.ndarray:

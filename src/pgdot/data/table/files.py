@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pgdot.errors import InputError, brief
+from pgdot.errors import InputError, blaming
 from pgdot.text import decode, tidy
 
 log = logging.getLogger(__name__)
@@ -77,17 +77,11 @@ def _check_size(size: int) -> None:
 
 
 def _read_arrays(raw: bytes) -> Sheet:
-    try:
+    with blaming("it cannot be read", "save numbers or strings with numpy.savez"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             _check_size(sum(entry.file_size for entry in archive.infolist()))
         with np.load(io.BytesIO(raw)) as arrays:
             columns = {tidy(name): array for name, array in arrays.items() if np.ndim(array)}
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"it cannot be read ({brief(error)}). Save numbers or strings with numpy.savez"
-        ) from None
     lengths = {name: len(array) for name, array in columns.items()}
     if len(set(lengths.values())) != 1:
         raise InputError(f"every array needs one entry per row, but their lengths are {lengths}")
