@@ -23,7 +23,7 @@ from pgdot.sweep import placement
 
 GIB = 2**30
 SHORT = "problem=staircase steps=20"
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="they stand in for a GPU")
+without_a_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="it stands in for a GPU")
 
 
 @pytest.fixture
@@ -33,6 +33,7 @@ def unusable_gpu(monkeypatch):
     monkeypatch.setattr(devices.torch, "cuda", SimpleNamespace(is_available=lambda: True))
 
 
+@without_a_gpu
 def test_a_gpu_without_kernels(cli, unusable_gpu):
     assert "install a torch that supports it" in cli.refusal(f"{SHORT} device=cuda")
     assert cli.train(f"-m {SHORT} seed=0,1 device=auto").err.count("Training on the CPU") == 1
@@ -114,6 +115,7 @@ def test_kernels_are_deterministic_during_a_run_and_as_before_after_it(monkeypat
     assert torch.backends.cudnn.benchmark and not torch.are_deterministic_algorithms_enabled()
 
 
+@without_a_gpu
 def test_only_a_cpu_job_is_held_to_slurms_host_memory():
     def plan(launcher):
         overrides = [f"launcher={launcher}", "hydra.launcher.mem_gb=1", "num_seeds=1000"]
