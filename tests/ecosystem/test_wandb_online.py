@@ -129,6 +129,15 @@ def test_saving_the_dashboard_twice_updates_it(cli, service, monkeypatch):
     assert len({view["displayName"] for view in service.views.values()}) == len(service.views) == 8
 
 
+def test_a_view_that_the_service_refuses_gives_a_short_error(cli, service):
+    def refuse(given):
+        raise LookupError("no such project")
+
+    service.on_UpsertView2 = refuse
+    error = cli("dashboard --entity team --project ours", expect=2).err
+    assert "W&B did not save the view (" in error and "the project team/ours exists" in error
+
+
 def test_an_agents_run_keeps_the_options_that_are_not_swept(cli, service, monkeypatch):
     chosen = {"wandb_version": 1, "optimizer": {"value": "pgd"}, "optimizer.radius": {"value": 0.5}}
     (cli.folder / "chosen.yaml").write_text(json.dumps(chosen))

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from pgdot.config import wandb_options
-from pgdot.errors import InputError, brief
+from pgdot.errors import InputError, blaming
 from pgdot.results.runs import no_runs, read_runs
 
 
@@ -49,12 +49,8 @@ def main(argv: list[str]) -> int:
         models = [view._to_model().model_dump(by_alias=True, exclude_none=True) for view in views]
         print(json.dumps(models, indent=1))
         return 0
+    advice = f"run wandb login, and check that the project {args.entity}/{args.project} exists"
     for view in views:
-        try:
+        with blaming("W&B did not save the view", advice):
             print(f"{view.name}: {dashboard.save(view)}")
-        except Exception as error:
-            raise InputError(
-                f"W&B did not save the view ({brief(error)}): run wandb login, and check that "
-                f"the project {args.entity}/{args.project} exists"
-            ) from error
     return 0
