@@ -36,13 +36,15 @@ def test_plateau_frees_each_seed_as_it_would_alone_and_logs_it(cli):
     assert list(summary.escape) == ["plateau"] * 2 and list(summary.trials) == [1, 1]
 
 
-@pytest.mark.parametrize(("fused", "tolerance"), [("true", {}), ("false", {"rtol": 0, "atol": 0})])
-def test_without_a_trial_the_run_is_the_one_without_an_escape(cli, fused, tolerance):
+@pytest.mark.parametrize(
+    ("fused", "compare"), [("true", torch.testing.assert_close), ("false", assert_identical)]
+)
+def test_without_a_trial_the_run_is_the_one_without_an_escape(cli, fused, compare):
     line = f"{DIGITS} epochs=20 num_seeds=2 +optimizer.fused={fused}"
     lines = (f"{line} escape={name}" for name in ("none", "plateau"))
     plain, watched = (only(cli, line, f"runs{i}") for i, line in enumerate(lines))
     assert "escape" not in plain.config and "plateau" in watched.name
-    torch.testing.assert_close(final_x(plain), final_x(watched), **tolerance)
+    compare(final_x(plain), final_x(watched))
 
 
 def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
