@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pgdot.api.run import run as run
     from pgdot.errors import InputError as InputError
     from pgdot.errors import RunError as RunError
-    from pgdot.escape.callback import PerturbOnPlateauCallback as PerturbOnPlateauCallback
+    from pgdot.integrations.lightning import PerturbOnPlateauCallback as PerturbOnPlateauCallback
     from pgdot.escape.plateau import PerturbOnPlateau
     from pgdot.optim import (
         PAGD,
@@ -45,7 +45,7 @@ _HOMES = {
     **dict.fromkeys(("load", "Results"), "pgdot.api.results"),
     **dict.fromkeys(("InputError", "RunError"), "pgdot.errors"),
     "PerturbOnPlateau": "pgdot.escape.plateau",
-    "PerturbOnPlateauCallback": "pgdot.escape.callback",
+    "PerturbOnPlateauCallback": "pgdot.integrations.lightning",
     "run": "pgdot.api.run",
 }
 

@@ -11,6 +11,7 @@ MOVED = {
     **{f"pgdot.training.{name}": f"pgdot.planning.{name}" for name in _PLANNING},
     **{f"pgdot.cli.{name}": f"pgdot.sweep.{name}" for name in _SWEEP},
     "pgdot.training.wandb_log": "pgdot.training.loggers.wandb_log",
+    "pgdot.escape.callback": "pgdot.integrations.lightning",
 }
 
 

@@ -1,0 +1,1 @@
+"""``PerturbOnPlateau`` as a callback of other libraries' trainers. Each module imports its own."""
