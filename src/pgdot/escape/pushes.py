@@ -23,8 +23,8 @@ from pgdot.optim.layout import row_norms
 MOVES = ("inward", "upward", "redraw", "random", "jitter")
 
 _LARGEST, _NOTICEABLE = 0.07, 1e-4  # a push and the optimizer's move, in the tensor's scale
-_TOP, _FIRST = 25, 13  # ranks; the size doubles with every second one
-_PLAYED = 64  # added to the rank once a coordinate has had a gradient
+_TOP, _FIRST = 25, 13  # size levels; the size doubles with every second one
+_HAD_GRADIENT = 64  # added to the size level once a coordinate has had a gradient
 _SHRINK = 0.4
 
 
@@ -33,8 +33,8 @@ def _usual_size(param: Tensor) -> float:
     return math.sqrt(2 * len(param) / param.numel()) if param.ndim > 1 else 0.3
 
 
-def _size(rank: Tensor) -> Tensor:
-    return torch.exp2((rank - _TOP) / 2).mul_(_LARGEST)
+def _size(level: Tensor) -> Tensor:
+    return torch.exp2((level - _TOP) / 2).mul_(_LARGEST)
 
 
 class Pushes:
@@ -44,7 +44,7 @@ class Pushes:
         self._params, self._origins, self._move, self._stream = params, origins, move, stream
         self._bundles = bundles(params)
         self._placed = [bundle.gather(params) for bundle in self._bundles]  # by the last push
-        # The sign is the push's direction. The rest is its rank, and whether it has played.
+        # One int8 per coordinate. Sign: direction. Low bits: size level. Bit 6: had a gradient.
         self._codes = [torch.zeros_like(x, dtype=torch.int8) for x in self._placed]
         self._scales = [
             max(_usual_size(x), row_norms([real(x)], 1).item() / math.sqrt(x.numel()))
@@ -77,20 +77,20 @@ class Pushes:
             code.copy_(sign * _FIRST)
         self._use_up_the_draw()
 
-    def note_who_plays(self, by_gradient: bool) -> None:
+    def mark_coordinates_with_gradient(self, by_gradient: bool) -> None:
         """Mark the coordinates that have a gradient now, or else those that have been moved."""
         grads = [param.grad for param in self._params]
         for bundle, placed, code in self._parts():
-            plays = (
+            is_used = (
                 bundle.gather(grads) != 0 if by_gradient else bundle.gather(self._params) != placed
             )
-            code.add_(code.sign() * (plays & (code.abs() < _PLAYED)), alpha=_PLAYED)
+            code.add_(code.sign() * (is_used & (code.abs() < _HAD_GRADIENT)), alpha=_HAD_GRADIENT)
 
     def _optimizer_moves(self) -> bool:
         """On a slope that is too slight for it, the loss falls only while we push."""
         moves = False
         for bundle, placed, code in self._parts():
-            distance = (bundle.gather(self._params) - placed).abs() * (code.abs() > _PLAYED)
+            distance = (bundle.gather(self._params) - placed).abs() * (code.abs() > _HAD_GRADIENT)
             moves = moves or bool((distance > _NOTICEABLE * bundle.spread(self._scales)).any())
         return readings.read([float(moves)], self._params[0].device)[0] > 0  # on any rank
 
@@ -98,29 +98,33 @@ class Pushes:
         """``trend`` is +1 if the loss is clearly above the plateau, -1 if below, and else 0."""
         loss_has_risen = trend > 0
         # Once the loss falls, or the weights are fresh, the optimizer knows better than we do.
-        only_the_idle = self._move == "redraw" or (trend < 0 and self._optimizer_moves())
+        only_unused = self._move == "redraw" or (trend < 0 and self._optimizer_moves())
         for bundle, placed, code in self._parts():
             amount, coin = self._draw(bundle)
-            sign, rank, played = code.sign(), code.abs() % _PLAYED, code.abs() > _PLAYED
+            sign, level, is_used = (
+                code.sign(),
+                code.abs() % _HAD_GRADIENT,
+                code.abs() > _HAD_GRADIENT,
+            )
             x, scale = bundle.gather(self._params), bundle.spread(self._scales)
             # Only the loss's gradient is an answer: weight decay moves idle coordinates too.
-            answer = (x - placed) * (sign * played) / (scale * _size(rank))
+            answer = (x - placed) * (sign * is_used) / (scale * _size(level))
             is_taken_back = answer < (0 if loss_has_risen else -0.25)
-            shrinks = is_taken_back | (played & loss_has_risen)
-            rank = torch.where(shrinks, rank - 2, rank + (answer < 1)).clamp_(1, _TOP)
+            shrinks = is_taken_back | (is_used & loss_has_risen)
+            level = torch.where(shrinks, level - 2, level + (answer < 1)).clamp_(1, _TOP)
             sign = torch.where(coin < 0.5 if self._move == "jitter" else is_taken_back, -sign, sign)
-            if only_the_idle:
-                amount, rank = amount * ~played, torch.where(played, _FIRST, rank)
-            placed.copy_(x + 2 * amount * sign * scale * _size(rank))
+            if only_unused:
+                amount, level = amount * ~is_used, torch.where(is_used, _FIRST, level)
+            placed.copy_(x + 2 * amount * sign * scale * _size(level))
             bundle.scatter(placed, self._params)
-            code.copy_(sign * (rank + played * _PLAYED))
+            code.copy_(sign * (level + is_used * _HAD_GRADIENT))
         self._use_up_the_draw()
 
-    def return_the_idle(self) -> None:
+    def restore_unused_coordinates(self) -> None:
         """Put back the coordinates that never had a gradient, such as unseen embeddings."""
         for bundle, _, code in self._parts():
             x, origin = bundle.gather(self._params), bundle.gather(self._origins)
-            bundle.scatter(torch.where(code.abs() > _PLAYED, x, origin), self._params)
+            bundle.scatter(torch.where(code.abs() > _HAD_GRADIENT, x, origin), self._params)
 
     def state_dict(self) -> dict[str, Any]:
         """In the parameters' shapes, so that it can be loaded on any number of ranks."""

@@ -79,7 +79,7 @@ class OpenTrial:
     def _after_optimizer(self, *_: object) -> None:
         is_due = (self.steps + 1) % PUSH_EVERY == 0
         if self._pushes and is_due and any(p.grad is not None for p in self.params):
-            self._pushes.note_who_plays(by_gradient=True)
+            self._pushes.mark_coordinates_with_gradient(by_gradient=True)
             self._saw_gradients = True
 
     @torch.no_grad()
@@ -97,7 +97,7 @@ class OpenTrial:
         evidence.add(loss, lr)
         if self._pushes and self.steps % PUSH_EVERY == 0:
             if not self._saw_gradients:  # an optimizer that runs no hooks
-                self._pushes.note_who_plays(by_gradient=False)
+                self._pushes.mark_coordinates_with_gradient(by_gradient=False)
             if self.steps < self.push_steps:
                 self._pushes.push(evidence.trend)
             else:
@@ -124,7 +124,7 @@ class OpenTrial:
 
     def _stop_pushing(self) -> None:
         if self._pushes:
-            self._pushes.return_the_idle()
+            self._pushes.restore_unused_coordinates()
         self._pushes = None
 
     def decide(self, reason: str) -> Trial:
