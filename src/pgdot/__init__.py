@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from pgdot.api.run import run as run
     from pgdot.errors import InputError as InputError
     from pgdot.errors import RunError as RunError
-    from pgdot.integrations.lightning import PerturbOnPlateauCallback as PerturbOnPlateauCallback
     from pgdot.escape.plateau import PerturbOnPlateau
+    from pgdot.integrations.lightning import PerturbOnPlateauCallback as PerturbOnPlateauCallback
     from pgdot.optim import (
         PAGD,
         PAGDOT,

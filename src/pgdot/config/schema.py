@@ -186,13 +186,27 @@ class Dataset(Images, Target):
     kind: Literal["dataset"]
 
 
+_Move = Literal["inward", "upward", "redraw", "random", "jitter"]
+
+
 class Plateau(_Named):
     kind: Literal["plateau"]
     patience: Annotated[Count, Field(ge=50)]
     push_steps: Annotated[Count, Field(ge=50)]
-    moves: Annotated[
-        list[Literal["inward", "upward", "redraw", "random", "jitter"]], Field(min_length=1)
-    ]
+    moves: Annotated[list[_Move], Field(min_length=1)]
+
+
+class Beside(_Named):
+    kind: Literal["beside"]
+    patience: Annotated[Count, Field(ge=50)]
+    push_steps: Annotated[Count, Field(ge=50)]
+    moves: Annotated[list[Literal[_Move, "restart", "enlarge", "resample"]], Field(min_length=1)]
+    budget: Annotated[NonNegative, Field(le=1)]
+
+
+class Restart(_Named):
+    kind: Literal["restart"]
+    patience: Annotated[Count, Field(ge=50)]
 
 
 class GradientNoise(_Named):
@@ -267,7 +281,10 @@ class Settings(_Closed):
     ]
     scheduler: Scheduler | None = None
     escape: (
-        Annotated[Plateau | GradientNoise | ShrinkPerturb | ReDo, Field(discriminator="kind")]
+        Annotated[
+            Plateau | Beside | Restart | GradientNoise | ShrinkPerturb | ReDo,
+            Field(discriminator="kind"),
+        ]
         | None
     ) = None
     initialization: Annotated[OwnStart | NormalStart, Field(discriminator="kind")]

@@ -1,60 +1,92 @@
 """The class that users hold: it decides when a trial starts, and keeps the record."""
 
-import dataclasses
 import logging
 import math
 import operator
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from numbers import Real
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from pgdot.escape import readings
-from pgdot.escape.pushes import MOVES
+from pgdot.escape import readings, side_trial
+from pgdot.escape.pushes import FRESH_WEIGHTS, PUSH_EVERY, PUSH_MOVES
 from pgdot.escape.reminder import Reminder
-from pgdot.escape.snapshot import map_tensors
-from pgdot.escape.stall import READ_EVERY, History, Plateau, Stretch
-from pgdot.escape.trial import PUSH_EVERY, OpenTrial
+from pgdot.escape.resampling import attempts
+from pgdot.escape.side_trial import SideTrial
+from pgdot.escape.snapshot import family, map_tensors
+from pgdot.escape.stall import READ_EVERY, History, Plateau
+from pgdot.escape.trial import OpenTrial
 from pgdot.escape.verdict import WINDOW, Evidence, Trial
 from pgdot.optim import ranks, shards, streams
 
 log = logging.getLogger(__name__)
 
+Loss = TypeVar("Loss")
+
+MOVES = (*PUSH_MOVES, "resample")
+# A restart is short, and has new luck each time.
+SIDE_MOVES = (
+    *("restart", "resample", "enlarge", "restart", "inward"),
+    *("restart", "upward", "restart", "redraw", "random"),
+)
+IN_PLACE_MOVES = ("inward", "upward", "redraw", "random")
+BUDGET = 0.15
+
+_SHORTEST_RUN = 10_000  # steps; a shorter run gets the budget of one this long
 _VERSION = 1
+_ADVICE = {
+    side_trial.NO_MEMORY: "A trial needs about five times the parameters' memory with Adam",
+    side_trial.DRAWS_BATCH: "Draw the batch before escape.step(), outside the function",
+    side_trial.NOT_REPEATABLE: (
+        "It may draw its own batch, count its calls, or step an environment: do that outside it"
+    ),
+}
 
 
 class PerturbOnPlateau:
-    """When the loss stalls, try pushing the weights; undo that unless the loss ends clearly lower.
+    """When the loss stalls, train a perturbed copy beside the run, and switch if it does better.
 
-    Use it as ``ReduceLROnPlateau``, beside any optimizer. Until the first trial, training is bit
-    for bit what it would have been. This method is pgdot's own, not the paper's.
+    Give ``step`` your whole training step. Until a trial wins, training is bit for bit what it
+    would have been. It works with any optimizer. This method is pgdot's own, not the paper's.
 
     Args:
-        optimizer: its parameters are pushed, and an undone trial restores its state.
-        model: give it if it has buffers, such as BatchNorm's statistics, to restore them too.
-        seed: of the pushes. By default ``torch.initial_seed()``, which draws nothing.
+        optimizer: a trial copies its parameters and its state.
+        model: give it, so that a trial has its own buffers too, such as BatchNorm's statistics.
+        seed: of the perturbations. By default ``torch.initial_seed()``, which draws nothing.
         patience: the fewest steps in which a stall is recognised.
-        push_steps: how long the first trials push. Later ones take up to four times as long.
-        moves: tried in turn, from "inward", "upward", "redraw", "random" and "jitter".
+        push_steps: how long the first trials push: by default 150 steps, or 300 with
+            ``step(loss)``. Later ones take up to four times as long.
+        moves: tried in turn, from "restart", "enlarge", "redraw", "resample", "inward", "upward",
+            "random" and "jitter". Each form of ``step`` has its own default.
+        budget: the most extra calls of the function, as a share of the run's steps. A run of
+            under 10,000 steps counts as one of 10,000.
 
     >>> x = torch.zeros(2, requires_grad=True)  # a saddle point of (x₀x₁ − 1)²
     >>> optimizer = torch.optim.SGD([x], lr=0.1)
-    >>> escape = PerturbOnPlateau(optimizer, seed=0)
-    >>> for step in range(700):
+    >>> def train_step():
     ...     optimizer.zero_grad()
     ...     loss = (x.prod() - 1) ** 2
     ...     loss.backward()
     ...     optimizer.step()
-    ...     escape.step(loss)
-    >>> escape.settle()
-    >>> [trial.kept for trial in escape.trials], round(x.prod().item(), 3)
-    ([True], 1.0)
+    ...     return loss
+    >>> escape = PerturbOnPlateau(optimizer, seed=0)
+    >>> for step in range(700):
+    ...     loss = escape.step(train_step)
+    >>> [trial.kept for trial in escape.trials], round(loss.item(), 3)
+    ([True], 0.0)
     """
 
     _log_level = logging.INFO
+    # As defaults, since an object that an earlier release pickled lacks them.
+    _beside: SideTrial | None = None
+    _budget = BUDGET
+    _extra_steps = 0
+    _stopped: str | None = None  # why no more trials run beside this run
 
     def __init__(
         self,
@@ -63,20 +95,22 @@ class PerturbOnPlateau:
         seed: int | None = None,
         *,
         patience: int = 300,
-        push_steps: int = 300,
-        moves: Sequence[str] = ("inward", "upward", "redraw", "random"),
+        push_steps: int | None = None,
+        moves: Sequence[str] | None = None,
+        budget: float = BUDGET,
     ) -> None:
         _check_objects(optimizer, model)
-        check_options(seed, patience=patience, push_steps=push_steps, moves=moves)
+        check_options(seed, patience=patience, push_steps=push_steps, moves=moves, budget=budget)
         self.optimizer, self.model = optimizer, model
-        self._patience, self._push_steps, self._moves = patience, push_steps, tuple(moves)
+        self._patience, self._push_steps, self._budget = patience, push_steps, budget
+        self._moves = tuple(moves or ())
         self._seed = torch.initial_seed() if seed is None else operator.index(seed)
         self._steps = self._failures = 0
         self._next_trial = patience  # in steps of the history
         self._unread: list[readings.Value] = []
         self._history = History()
         self._trials: list[Trial] = []
-        self._open: OpenTrial | None = None
+        self._open: OpenTrial | None = None  # in place of the run
         self._reminder: Reminder | None = None
         self._is_paused = False
 
@@ -87,33 +121,47 @@ class PerturbOnPlateau:
 
     @property
     def in_trial(self) -> bool:
-        """Whether a trial is open, so that the weights may yet be put back."""
-        return self._open is not None
+        """Whether a trial is open."""
+        return self._open is not None or self._beside is not None
 
-    @torch._disable_dynamo
-    def step(self, loss: Tensor | float) -> None:
-        """Call after each ``optimizer.step()``, with that step's training loss."""
-        value = readings.scalar(loss)
-        if self._is_paused:
-            raise RuntimeError(
-                "step() was called inside `with escape.decided():`: train outside it"
-            )
-        self._steps += 1
-        if self._open is not None:
-            self._go_on(self._open, value)
-            return
-        self._unread.append(value)
-        if len(self._unread) == READ_EVERY:
-            self._watch()
+    @property
+    def extra_steps(self) -> int:
+        """How often trials have called the function that ``step`` was given."""
+        return self._extra_steps
+
+    @overload
+    def step(self, loss: Callable[[], Loss]) -> Loss: ...
+    @overload
+    def step(self, loss: Tensor | float) -> None: ...
+    def step(self, loss: Any) -> Any:
+        """Take a training step, given as a function that returns its loss. Returns that loss.
+
+        While a trial is open, the function is called a second time, on the trial's weights.
+
+        Or give the loss itself, after each ``optimizer.step()``. Trials then take the place of
+        your training, which can harm it, and need ``decided()`` and ``settle()``.
+        """
+        if not callable(loss):
+            return self._step_in_place(readings.scalar(loss))
+        self.before_real_step([loss])
+        try:
+            result = self._call_for_real(loss)
+            self.after_real_step(readings.scalar(result, is_returned=True), loss)
+        except BaseException:
+            self.interrupt()
+            raise
+        return result
 
     def settle(self) -> None:
-        """Decide an open trial now. Call it before you evaluate or save the final weights."""
+        """Decide an open trial now. After ``step(loss)``, call it before you use the weights."""
         if self._open is not None:
             self._conclude(self._open.decide("settled early"))
+        elif self._beside is not None:
+            self._conclude(self._beside.close("settled early"))
 
     @contextmanager
     def decided(self) -> Iterator[None]:
-        """For validation during training: inside, an open trial is set aside, and then goes on."""
+        """For validation with ``step(loss)``: inside, an open trial is set aside."""
         was_paused, was_aside = self._is_paused, bool(self._open and self._open.is_aside)
         self._set_aside(True)
         self._is_paused = True
@@ -134,36 +182,187 @@ class PerturbOnPlateau:
     def _read(self, losses: list[readings.Value]) -> tuple[list[float], float, float]:
         """The losses, and over all groups the step size and the scheduler's base for it."""
         rates, planned = readings.step_sizes(self.optimizer)
-        device = self.optimizer.param_groups[0]["params"][0].device
-        values = readings.read([*losses, *rates, *planned], device)
+        values = readings.read([*losses, *rates, *planned], self._device)
         n, groups = len(losses), len(rates)
         return values[:n], sum(values[n : n + groups]), sum(values[n + groups :])
 
-    def _watch(self) -> None:
-        losses, lr, planned = self._read(self._unread)
-        self._unread = []
-        if not math.isfinite(mean := sum(losses) / len(losses)):
+    def _watch(self, loss: readings.Value) -> bool:
+        """Add a loss of the run itself to the history. Gives whether a reading was made."""
+        self._unread.append(loss)
+        if len(self._unread) < READ_EVERY:
+            return False
+        unread, self._unread = self._unread, []
+        losses, lr, planned = self._read(unread)
+        if is_finite := math.isfinite(mean := sum(losses) / len(losses)):
+            self._history.add(mean, lr, planned)
+        return is_finite
+
+    def _refuse_if(self, is_mixed: bool) -> None:
+        if self._is_paused:
+            raise RuntimeError(
+                "step() was called inside `with escape.decided():`: train outside it"
+            )
+        if is_mixed:
+            raise RuntimeError(
+                "step(function) and step(loss) were mixed in the middle of a trial: keep to one "
+                "form, or call escape.settle() before you switch"
+            )
+
+    def _stream(self, device: torch.device) -> int:
+        stream = streams.advance(streams.start(self._seed), len(self._trials) << 52)
+        return ranks.first_ranks((stream,), device)[0]
+
+    def _push_length(self, default: int, rounds: int) -> int:
+        pushes = math.ceil((self._push_steps or default) / PUSH_EVERY)
+        return pushes * PUSH_EVERY * 2 ** min(rounds, 2)
+
+    # Trials beside the run. A trainer's callback makes these three calls itself.
+
+    @torch._disable_dynamo
+    def before_real_step(self, roots: Iterable[Any]) -> None:
+        """``roots`` lead to all that the step touches; see ``SideEffects``."""
+        self._refuse_if(self._open is not None)
+        if self._beside is not None and not self._beside.fits(self._parameters()):
+            self._conclude(self._beside.close("the parameters changed"))
+        if self._beside is not None and self._beside.went_live is not None:
             return
+        plan = None if self._beside else self._plan()
+        if plan is None and self._beside is None:
+            return
+        try:
+            if plan is not None:
+                self._beside = SideTrial(self._parameters(), self.optimizer, self.model, **plan)
+            obstacle = self._beside and self._beside.before(roots)
+        except BaseException as error:
+            if not side_trial.is_out_of_memory(error):
+                self.interrupt()
+                raise
+            obstacle = side_trial.NO_MEMORY
+        if ranks.on_any(obstacle == side_trial.NO_MEMORY, self._device):
+            obstacle = side_trial.NO_MEMORY
+        if obstacle:
+            self._drop_open_trial()
+            self._stop(obstacle)
+
+    def _call_for_real(self, function: Callable[[], Loss]) -> Loss:
+        trial = self._beside
+        try:
+            return function()
+        except Exception as error:
+            # The copy has just been made, and has left too little. Ranks cannot all go back.
+            is_our_fault = trial and not trial.steps and side_trial.is_out_of_memory(error)
+            if trial is None or not is_our_fault or ranks.several():
+                raise
+        trial.rewind()
+        del trial
+        self._drop_open_trial()
+        self._stop(side_trial.NO_MEMORY)
+        return function()
+
+    @torch._disable_dynamo
+    def after_real_step(
+        self, loss: readings.Value, repeat: Callable[[], Any], is_pure: bool = False
+    ) -> None:
+        """``repeat`` takes the same step again. If this raises, call ``interrupt``."""
+        self._steps += 1
+        trial = self._beside
+        if trial is None:
+            self._watch(loss)
+        elif trial.went_live is not None:
+            if verdict := trial.judge_live(loss):
+                self._conclude(verdict)
+        else:
+            self._watch(loss)
+            self._extra_steps += 1
+            verdict = trial.after(loss, repeat, self._history.latest_fall(), is_pure)
+            if not verdict and trial.went_live is None and self._steps_left < 1:
+                verdict = trial.close("the budget ran out")
+            if verdict:
+                self._conclude(verdict)
+
+    def interrupt(self) -> None:
+        """After an exception anywhere in a step: put the real run in place, and drop the copy."""
+        while (trial := self._beside) is not None:
+            try:
+                trial.show_the_real_run()
+            except KeyboardInterrupt:  # a second Ctrl-C must wait for the first
+                continue
+            if trial.went_live is None:
+                self._conclude(trial.close("interrupted"))
+            return
+
+    @property
+    def _device(self) -> torch.device:
+        return self.optimizer.param_groups[0]["params"][0].device
+
+    @property
+    def _steps_left(self) -> float:
+        return self._budget * max(self._steps, _SHORTEST_RUN) - self._extra_steps
+
+    def _plan(self) -> dict[str, Any] | None:
+        """The trial that should begin now, if any."""
         history = self._history
-        history.add(mean, lr, planned)
-        is_due = history.steps >= self._next_trial and history.steps_since_warm_up >= self._patience
-        if is_due and lr > 0:
-            plateau = history.plateau()
+        if self._stopped or self._unread or history.steps < self._next_trial or not history.lr:
+            return None
+        plateau = history.plateau(eager=True)
+        if not plateau or not (moves := self._side_moves()):
+            return None
+        rounds, turn = divmod(self._failures, len(moves))
+        move, rest_steps = moves[turn], 2 * WINDOW * 2 ** min(rounds, 2)
+        push_steps = WINDOW if move in FRESH_WEIGHTS else self._push_length(150, rounds)
+        if move == "resample":
+            push_steps = min(push_steps, attempts(self._parameters()))
+        # A long run saves up for a whole trial. A short one may as well spend what it has.
+        needed = push_steps + 2 * rest_steps if self._steps > _SHORTEST_RUN else 2 * WINDOW
+        if self._steps_left < needed:
+            return None
+        lengths = {"push_steps": push_steps, "rest_steps": rest_steps}
+        stream = self._stream(self._device)
+        return {"start": self._steps, "move": move, "stream": stream, "plateau": plateau} | lengths
+
+    def _side_moves(self) -> list[str]:
+        params = self._parameters()
+        moves = self._moves or SIDE_MOVES
+        return [move for move in moves if params and (move != "resample" or attempts(params))]
+
+    def _stop(self, reason: str) -> None:
+        self._stopped = reason
+        if advice := _ADVICE.get(reason.partition(",")[0]):
+            warnings.warn(
+                f"PerturbOnPlateau runs no more trials, since {reason}. {advice}. "
+                "Training goes on without them.",
+                stacklevel=1,
+            )
+
+    # Trials in place of the run
+
+    @torch._disable_dynamo
+    def _step_in_place(self, loss: readings.Value) -> None:
+        self._refuse_if(self._beside is not None)
+        if "resample" in self._moves:
+            raise ValueError('the move "resample" needs step(function): leave it out of moves')
+        self._steps += 1
+        history = self._history
+        if self._open is not None:
+            self._go_on(self._open, loss)
+        elif self._watch(loss) and history.lr is not None and history.lr > 0:
+            is_warm = history.steps_since_warm_up >= self._patience
+            plateau = history.plateau() if is_warm and history.steps >= self._next_trial else None
             if plateau and (params := self._parameters()):
-                self._begin(params, plateau, lr)
+                self._begin(params, plateau, history.lr)
 
     def _begin(self, params: list[Tensor], plateau: Plateau, lr: float) -> None:
-        rounds, turn = divmod(self._failures, len(self._moves))
-        stream = streams.advance(streams.start(self._seed), len(self._trials) << 52)
+        moves = self._moves or IN_PLACE_MOVES
+        rounds, turn = divmod(self._failures, len(moves))
         self._open = OpenTrial(
             params,
             self.optimizer,
             self.model,
             start=self._steps,
-            push_steps=math.ceil(self._push_steps / PUSH_EVERY) * PUSH_EVERY * 2 ** min(rounds, 2),
-            move=self._moves[turn],
+            push_steps=self._push_length(300, rounds),
+            move=moves[turn],
             first_lr=lr,
-            stream=ranks.first_ranks((stream,), params[0].device)[0],
+            stream=self._stream(params[0].device),
             evidence=Evidence(plateau, lr),
         )
         self._reminder = self._remind(self._open)
@@ -177,47 +376,57 @@ class PerturbOnPlateau:
             self._reminder.is_saved = False
         trial.set_aside(False)  # it may have been saved inside decided()
         (loss,), lr, _ = self._read([value])
-        if list(map(id, self._parameters())) != list(map(id, trial.params)):
+        if not trial.fits(self._parameters()):
             self._conclude(trial.close(False, "the parameters changed"))
         elif self._history.is_rise(lr):
             self._conclude(trial.decide("the step size changed"))
         elif verdict := trial.step(loss, lr):
             self._conclude(verdict)
 
+    # Both forms
+
     def _conclude(self, trial: Trial) -> None:
+        was_beside = self._beside is not None
         self._drop_open_trial()
         self._trials.append(trial)
         if trial.kept:
             self._history.clear()
-            self._failures, self._next_trial = 0, self._patience
+            self._failures, self._next_trial, self._unread = 0, self._patience, []
         else:
             # The waits grow with the run and the trials do not, so their share of it shrinks.
             self._failures += 1
             wait = watched = self._history.steps
-            if self._failures < len(self._moves):
+            if was_beside:
+                wait *= self._failures % max(1, len(self._side_moves())) == 0
+            elif self._failures < len(self._moves or IN_PLACE_MOVES):
                 wait = min(watched // 2, 2 * self._patience)
             self._next_trial = watched + wait
         log.log(self._log_level, "Plateau trial %d, %s.", len(self._trials), trial)
+        if trial.reason in side_trial.FINAL_REASONS:
+            self._stop(trial.reason)
 
     def _drop_open_trial(self) -> None:
-        if self._open is not None:
-            self._open.release()
+        for trial in filter(None, (self._open, self._beside)):
+            trial.release()
         if self._reminder is not None:
             self._reminder.cancel()
-        self._open = self._reminder = None
+        self._open = self._beside = self._reminder = None
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, exact also in a trial. Under FSDP2, call it on every rank."""
         if self._reminder is not None:
             self._reminder.is_saved = True
-        history = dataclasses.asdict(self._history)
-        history["stretches"] = list(map(tuple, self._history.stretches))
         state = {
             "counters": (self._seed, self._steps, self._failures, self._next_trial),
             "unread": self._unread,
-            "history": history,
+            "history": self._history.state_dict(),
             "trials": list(map(tuple, self._trials)),
             "open": self._open and self._open.state_dict(),
+            "beside": self._beside and self._beside.state_dict(),
+            "extra_steps": self._extra_steps,
+            # The next process may have more memory.
+            "stopped": self._stopped if self._stopped != side_trial.NO_MEMORY else None,
+            "rank": self._own_rank(),
         }
         # torch.distributed.checkpoint loads into the keys of a new object, which is in no trial.
         # It takes a tuple as one value.
@@ -234,15 +443,33 @@ class PerturbOnPlateau:
                 "load what escape.state_dict() gave"
             )
         (state,) = state_dict["state"]
-        trial = state["open"] and OpenTrial.restored(
-            self._parameters(), self.optimizer, self.model, state["open"]
-        )
+        parts = self._parameters(), self.optimizer, self.model
+        is_foreign = state.get("rank", self._own_rank()) != self._own_rank()
+        if state["open"] and is_foreign:
+            raise ValueError(
+                f"this state holds rank {state['rank']}'s part of an open trial: under FSDP1 and "
+                "ZeRO, save escape.state_dict() on every rank, or call escape.settle() first"
+            )
+        beside = state.get("beside")
+        if beside and self._own_rank() is not None and ranks.on_any(is_foreign, self._device):
+            log.warning("Under FSDP1 and ZeRO, one rank's state cannot resume an open trial.")
+            beside = None
+        trial = state["open"] and OpenTrial.restored(*parts, state["open"])
+        beside = beside and SideTrial.restored(*parts, beside)
         self._drop_open_trial()
+        self._beside = beside
+        self._extra_steps, self._stopped = state.get("extra_steps", 0), state.get("stopped")
         self._open, self._reminder = trial, self._remind(trial) if trial else None
         self._seed, self._steps, self._failures, self._next_trial = state["counters"]
         self._unread, self._trials = list(state["unread"]), [Trial(*t) for t in state["trials"]]
-        stretches = [Stretch(*stretch) for stretch in state["history"]["stretches"]]
-        self._history = History(**state["history"] | {"stretches": stretches})
+        self._history = History.restored(state["history"])
+
+    def _own_rank(self) -> int | None:
+        """This process's rank, where it holds only its own part of the run, as plain tensors."""
+        is_split = any(hasattr(p, "_fsdp_flattened") for p in self._parameters()) or any(
+            type(member).__name__ == "ZeroRedundancyOptimizer" for member in family(self.optimizer)
+        )
+        return torch.distributed.get_rank() if is_split and ranks.several() else None
 
 
 def _check_objects(optimizer: Any, model: Any) -> None:
@@ -256,12 +483,15 @@ def _check_objects(optimizer: Any, model: Any) -> None:
 
 
 def check_options(
-    seed: Any, *, patience: Any = WINDOW, push_steps: Any = WINDOW, moves: Any = MOVES
+    seed: Any, *, patience: Any = WINDOW, push_steps: Any = None, moves: Any = None, budget: Any = 0
 ) -> None:
     if seed is not None and not hasattr(seed, "__index__"):
         raise ValueError(f"seed must be an int or None, got {seed!r}")
-    for name, value in {"patience": patience, "push_steps": push_steps}.items():
+    lengths = {"patience": patience} | ({} if push_steps is None else {"push_steps": push_steps})
+    for name, value in lengths.items():
         if not isinstance(value, int) or value < WINDOW:
             raise ValueError(f"{name} must be a whole number of steps >= {WINDOW}, got {value!r}")
-    if isinstance(moves, str) or not moves or not set(moves) <= set(MOVES):
+    if isinstance(budget, bool) or not isinstance(budget, Real) or not 0 <= float(budget) <= 1:
+        raise ValueError(f"budget must be a share of the steps, from 0 to 1, got {budget!r}")
+    if moves is not None and (isinstance(moves, str) or not moves or not set(moves) <= set(MOVES)):
         raise ValueError(f"moves must be a list of some of {', '.join(MOVES)}, got {moves!r}")

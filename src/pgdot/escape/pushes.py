@@ -18,14 +18,18 @@ from pgdot.escape.bundles import Bundle, bundles, real
 from pgdot.optim import shards, streams
 from pgdot.optim.layout import row_norms
 
-#: Where the pushes point at first. "redraw" shrinks the weights, adds fresh ones, and pushes up
-#: those that still have no gradient. "jitter" is an ablation: it forgets its direction each time.
-MOVES = ("inward", "upward", "redraw", "random", "jitter")
+#: Moves that begin with fresh weights, and then push up only those that still have no gradient:
+#: the share of the old weights that stays, and the size of the fresh ones against He's.
+FRESH_WEIGHTS = {"redraw": (0.4, 1.0), "restart": (0.0, 1.0), "enlarge": (0.0, 3.0)}
+#: The others say where the pushes point at first. "jitter" is an ablation: it forgets its
+#: direction each time.
+PUSH_MOVES = ("inward", "upward", "random", "jitter", *FRESH_WEIGHTS)
+PUSH_EVERY = 5  #: steps
 
 _LARGEST, _NOTICEABLE = 0.07, 1e-4  # a push and the optimizer's move, in the tensor's scale
 _TOP, _FIRST = 25, 13  # size levels; the size doubles with every second one
+_BIAS = 0.2  # a restart's biases are positive, so that fewer ReLUs start dead
 _HAD_GRADIENT = 64  # added to the size level once a coordinate has had a gradient
-_SHRINK = 0.4
 
 
 def _usual_size(param: Tensor) -> float:
@@ -63,19 +67,34 @@ class Pushes:
         self._stream = streams.advance(self._stream, 2 * sum(p.numel() for p in self._params))
 
     def begin(self) -> None:
-        fresh = [_usual_size(p) * (1 if p.ndim > 1 else 0.3) for p in self._params]
+        kept, fresh, means = zip(*map(self._blend, self._params), strict=True)
         for bundle, x, code in self._parts():
+            x.copy_(bundle.gather(self._params))
             amount, coin = self._draw(bundle)
             sign = torch.where(coin < 0.5, -1, 1)
-            if self._move == "redraw":
-                x.mul_(_SHRINK).add_((2 * amount - 1) * math.sqrt(3) * bundle.spread(fresh))
-                bundle.scatter(x, self._params)
+            if self._move in FRESH_WEIGHTS:
+                x.mul_(kept[0] if self._move == "redraw" else bundle.spread(kept))
+                x.add_((2 * amount - 1) * math.sqrt(3) * bundle.spread(fresh))
+                bundle.scatter(x.add_(bundle.spread(means)), self._params)
             elif self._move == "inward":
                 sign = torch.where(x == 0, sign, -x.sign())
-            if self._move in ("upward", "redraw"):
+            if self._move in ("upward", *FRESH_WEIGHTS):
                 sign = sign.abs()
             code.copy_(sign * _FIRST)
         self._use_up_the_draw()
+
+    def _blend(self, param: Tensor) -> tuple[float, float, float]:
+        """The share of its values that stays, and the deviation and the mean of the fresh ones."""
+        kept, size = FRESH_WEIGHTS.get(self._move, (1.0, 0.0))
+        if param.ndim > 1:
+            return kept, size * _usual_size(param), 0.0
+        if kept:
+            return kept, _usual_size(param) * 0.3, 0.0
+        if all(other.ndim < 2 for other in self._params):  # no network
+            return 0.0, size * _usual_size(param), 0.0
+        if shards.whole(real(param.detach())).min() > 0:
+            return 1.0, 0.0, 0.0  # a scale, such as a normalisation layer's, must not go to zero
+        return 0.0, _usual_size(param) * 0.3, _BIAS
 
     def mark_coordinates_with_gradient(self, by_gradient: bool) -> None:
         """Mark the coordinates that have a gradient now, or else those that have been moved."""
@@ -98,7 +117,7 @@ class Pushes:
         """``trend`` is +1 if the loss is clearly above the plateau, -1 if below, and else 0."""
         loss_has_risen = trend > 0
         # Once the loss falls, or the weights are fresh, the optimizer knows better than we do.
-        only_unused = self._move == "redraw" or (trend < 0 and self._optimizer_moves())
+        only_unused = self._move in FRESH_WEIGHTS or (trend < 0 and self._optimizer_moves())
         for bundle, placed, code in self._parts():
             amount, coin = self._draw(bundle)
             sign, level, is_used = (

@@ -5,8 +5,8 @@ dtypes, knows nothing of a wrapper's inner optimizer, and would wind the schedul
 """
 
 import copy
-import itertools
 from collections.abc import Callable, Iterator, MutableMapping
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -16,9 +16,12 @@ from torch.optim import Optimizer
 from pgdot.optim import shards
 
 # Schedulers set these, and a schedule goes on whatever becomes of a trial.
-_NOT_STATE = frozenset(
-    {"params", "param_names", "lr", "initial_lr", "momentum", "betas", "weight_decay"}
-)
+SCHEDULED = ("lr", "initial_lr", "momentum", "betas", "weight_decay")
+
+_NOT_STATE = frozenset({"params", "param_names", *SCHEDULED})
+_NUMBER = bool | int | float | None
+
+_Table = MutableMapping[Any, Any]
 
 
 def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
@@ -45,11 +48,16 @@ def family(optimizer: Optimizer) -> list[Optimizer]:
     return found
 
 
+def hooked_family(optimizer: Optimizer) -> list[Optimizer]:
+    """Those of the family that take step hooks, the outermost first."""
+    return [member for member in family(optimizer) if "_optimizer_step_post_hooks" in vars(member)]
+
+
 def _distinct(items: Any) -> list[Any]:
     return list({id(item): item for item in items}.values())
 
 
-def _put(live: MutableMapping[Any, Any], key: Any, saved: Any) -> None:
+def _put(live: _Table, key: Any, saved: Any) -> None:
     """In place where it fits, since a compiled step or a CUDA graph holds on to the tensor."""
     old = live.get(key)
     if (
@@ -63,72 +71,160 @@ def _put(live: MutableMapping[Any, Any], key: Any, saved: Any) -> None:
         live[key] = saved
 
 
+def _is_counter(value: Any) -> bool:
+    """Whether an optimizer's attribute is state, as StableSPAM's count of steps is."""
+    if type(value) is list:
+        return all(isinstance(item, _NUMBER) for item in value)
+    return isinstance(value, _NUMBER) or (type(value) is Tensor and not value.ndim)
+
+
+def _entries(name: str, table: _Table) -> dict[Any, Any]:
+    """The part of a table that is training's state."""
+    if name.startswith("attributes"):
+        return {k: v for k, v in table.items() if _is_counter(v) and k != "_opt_called"}
+    skipped = _NOT_STATE if name.startswith("group") else ()
+    return {k: v for k, v in table.items() if not isinstance(k, Tensor) and k not in skipped}
+
+
 class Snapshot:
+    """Values are exchanged in place, part by part, so that no second copy is needed.
+
+    A *table* is a dict that holds state, under a name that is the same in another process.
+    """
+
+    # As defaults, since an object that an earlier release pickled lacks them.
+    _is_shown = False
+    _exchanged: frozenset[Any] = frozenset()  # the parts whose copy is in the model
+    _unfinished: Callable[[], None] | None = None
+
     def __init__(self, params: list[Tensor], optimizer: Optimizer, model: nn.Module | None) -> None:
         self._live, self._optimizer = params, optimizer
         self._model = nn.Module() if model is None else model
         self.params: list[Tensor] = _clone(params)
-        tables = itertools.chain(self._optimizer_tables(), self._buffers().items())
-        self._tables = {name: self._copy(name, table) for name, table in tables}
+        parts = (tables for _, tables in self._table_parts())
+        self._tables = {n: _clone(_entries(n, t)) for tables in parts for n, t in tables.items()}
 
-    def _optimizer_tables(self) -> Iterator[tuple[str, MutableMapping[Any, Any]]]:
-        """Each dict that holds state, under a name that is the same in another process."""
+    def fits(self, params: list[Tensor]) -> bool:
+        """Whether these are the parameters that it was taken of, in their old shapes and types."""
+        return list(map(id, params)) == list(map(id, self._live)) and all(
+            (p.shape, p.dtype, p.device) == (saved.shape, saved.dtype, saved.device)
+            for p, saved in zip(params, self.params, strict=True)
+        )
+
+    def _groups(self) -> list[_Table]:
         members = family(self._optimizer)
-        groups = _distinct(g for member in members for g in vars(member).get("param_groups", ()))
-        params = _distinct(p for group in groups for p in group["params"])
-        yield from ((f"group {i}", group) for i, group in enumerate(groups))
-        states = _distinct(vars(member)["state"] for member in members if "state" in vars(member))
-        for i, state in enumerate(states):
-            yield f"shared {i}", state
-            for j, param in enumerate(params):
-                if param in state:
-                    yield f"state {i} {j}", state[param]
-                else:  # it has none yet, or had one in the copy
-                    yield f"state {i} {j}", (entry := dict[Any, Any]())
-                    if entry:
-                        state[param] = entry
-                if param in state and not state[param]:
-                    del state[param]
+        return _distinct(g for member in members for g in vars(member).get("param_groups", ()))
 
-    def _buffers(self) -> dict[str, MutableMapping[Any, Any]]:
+    @cached_property
+    def _shapes(self) -> dict[Tensor, torch.Size]:
+        """The optimizer's parameters at the start. Tables are numbered by these."""
+        return {param: param.shape for group in self._groups() for param in group["params"]}
+
+    @cached_property
+    def _buffers(self) -> dict[str, _Table]:
         return {f"buffers {name}": part._buffers for name, part in self._model.named_modules()}
 
-    @staticmethod
-    def _copy(name: str, table: MutableMapping[Any, Any]) -> dict[Any, Any]:
-        skipped = _NOT_STATE if name.startswith("group") else ()
-        kept = {k: v for k, v in table.items() if not isinstance(k, Tensor) and k not in skipped}
-        return _clone(kept)
+    def _table_parts(self) -> Iterator[tuple[str, dict[str, _Table]]]:
+        # Modules may share a buffer, so all are copied before any is overwritten.
+        yield "settings", self._settings()
+        members = family(self._optimizer)
+        present = {param for group in self._groups() for param in group["params"]}
+        states = _distinct(vars(member)["state"] for member in members if "state" in vars(member))
+        for i, state in enumerate(states):
+            yield f"shared {i}", {f"shared {i}": state}
+            for j, (param, shape) in enumerate(self._shapes.items()):
+                if param in present and param.shape == shape:
+                    yield f"state {i} {j}", {f"state {i} {j}": state.setdefault(param, {})}
+                    if not state[param]:  # it has none yet, or had one only in the copy
+                        del state[param]
+
+    def _settings(self) -> dict[str, _Table]:
+        """The tables that the user's code writes to as well."""
+        groups = {f"group {i}": group for i, group in enumerate(self._groups())}
+        attributes = {f"attributes {i}": vars(m) for i, m in enumerate(family(self._optimizer))}
+        return groups | attributes | {name: table for name, table in self._buffers.items() if table}
+
+    def exchange(self) -> None:
+        """Put the copy in place, and keep what was there instead."""
+        self.show(not self._is_shown)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def exchange(self) -> None:
-        """Put the copy in place, and keep what was there instead."""
-        for param, saved in zip(self._live, self.params, strict=True):
-            current = param.detach().clone()
-            param.copy_(saved)
-            saved.copy_(current)
-        for name, table in self._optimizer_tables():
-            self._exchange_table(name, table, self._copy(name, table))
-        # Modules may share a buffer, so all are copied before any is overwritten.
-        for name, table, held in [(n, t, self._copy(n, t)) for n, t in self._buffers().items()]:
-            self._exchange_table(name, table, held)
+    def show(self, the_copy: bool) -> None:
+        """Put the copy in place, or the original. If interrupted, a second call mends all."""
+        if self._unfinished is not None:
+            self._unfinished()
+        for i, (param, saved) in enumerate(zip(self._live, self.params, strict=True)):
+            if (i in self._exchanged) != the_copy and param.shape == saved.shape:
+                write = partial(self._write_param, i, saved, param.detach().clone())
+                self._commit(i, write)
+        for part, tables in self._table_parts():
+            if (part in self._exchanged) != the_copy:
+                saved_tables = {n: self._tables.get(n, {}) for n in tables}
+                outgoing = {n: _clone(_entries(n, table)) for n, table in tables.items()}
+                self._commit(part, partial(self._write_tables, tables, saved_tables, outgoing))
+        self._is_shown = the_copy
         for module in self._model.modules():
             if hasattr(type(module), "reshard"):  # FSDP2 may hold on to the gathered weights
                 module.reshard()  # type: ignore[operator]
 
-    def _exchange_table(self, name: str, table: MutableMapping[Any, Any], held: Any) -> None:
-        if name in self._tables:
-            saved, self._tables[name] = self._tables[name], held
-            for key in held.keys() - saved.keys():
-                del table[key]
+    def _commit(self, part: object, write: Callable[[], None]) -> None:
+        """``write`` holds both versions of the part, so it can be repeated safely."""
+        exchanged = self._exchanged ^ {part}
+
+        def finish() -> None:
+            write()
+            self._exchanged, self._unfinished = exchanged, None
+
+        self._unfinished = finish
+        finish()
+
+    def _write_param(self, index: int, incoming: Tensor, outgoing: Tensor) -> None:
+        self._live[index].copy_(incoming)
+        self.params[index] = outgoing
+
+    def _write_tables(self, tables: dict[str, _Table], incoming: Any, outgoing: Any) -> None:
+        for name, table in tables.items():
+            saved = incoming[name]
+            if name.startswith(("state", "shared")):
+                for key in outgoing[name].keys() - saved.keys():
+                    table.pop(key, None)
+            else:  # what others have added since stays, and what they have removed stays away
+                saved = {key: value for key, value in saved.items() if key in table}
             for key, value in saved.items():
-                _put(table, key, value)
+                if not self._was_resized(name, table.get(key), value):
+                    _put(table, key, value)
+        self._tables.update(outgoing)
+
+    def _was_resized(self, name: str, live: Any, saved: Any) -> bool:
+        """Whether a buffer has changed its shape along with the parameters, as in a new head."""
+        return (
+            name.startswith("buffers")
+            and getattr(live, "shape", None) != getattr(saved, "shape", None)
+            and any(param.shape != shape for param, shape in self._shapes.items())
+        )
+
+    def versions(self) -> dict[tuple[str, Any], Any]:
+        """For ``copy_changes``: something that differs once a setting or a buffer is changed."""
+        return {
+            (name, key): version(value) if isinstance(value, Tensor) else copy.copy(value)
+            for name, table in self._settings().items()
+            for key, value in _entries(name, table).items()
+        }
+
+    def copy_changes(self, since: dict[tuple[str, Any], Any]) -> None:
+        """Take over the settings and buffers that were changed since then, such as a mask."""
+        tables = self._settings()
+        for (name, key), now in self.versions().items():
+            if (name, key) not in since or _differs(now, since[name, key]):
+                self._tables.setdefault(name, {})[key] = _clone(tables[name][key])
 
     def state_dict(self) -> dict[str, Any]:
         return {"params": self.params, "tables": self._tables}
 
     @torch.no_grad()
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], is_shown: bool = False) -> None:
+        """``is_shown``: whether it was saved with the copy in place."""
         if [p.shape for p in state["params"]] != [p.shape for p in self.params]:
             raise ValueError(
                 "this state is from a trial on other parameters: load it into a PerturbOnPlateau "
@@ -138,11 +234,27 @@ class Snapshot:
             own.copy_(shards.split_like(saved, own))
         by_shape = {param.shape: param for param in self._live}
 
-        def beside_its_parameter(tensor: Tensor) -> Tensor:
+        def on_its_device(is_buffer: bool, tensor: Tensor) -> Tensor:
             if not tensor.ndim:  # a step counter stays on the host
                 return tensor.clone()
-            if tensor.shape in by_shape:
+            if tensor.shape in by_shape and not is_buffer:
                 return shards.split_like(tensor.clone(), by_shape[tensor.shape])
             return tensor.to(self._live[0].device, copy=True)
 
-        self._tables = map_tensors(state["tables"], beside_its_parameter)
+        self._tables = {
+            name: map_tensors(table, partial(on_its_device, name.startswith("buffers")))
+            for name, table in state["tables"].items()
+        }
+        if is_shown:
+            parts = *range(len(self.params)), *(part for part, _ in self._table_parts())
+            self._is_shown, self._exchanged = True, frozenset(parts)
+
+
+def version(tensor: Tensor) -> tuple[int, int]:
+    """It changes when the tensor is replaced, or written to other than through ``.data``."""
+    return id(tensor), 0 if tensor.is_inference() else tensor._version
+
+
+def _differs(one: Any, other: Any) -> bool:
+    """Only plain values are compared: a group may hold anything."""
+    return isinstance(one, _NUMBER | str | tuple) and one != other

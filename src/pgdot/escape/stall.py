@@ -5,15 +5,15 @@ loss's unit nor a constant added to it matters.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 READ_EVERY = 10  #: steps; the mean of their losses is one reading
 LR_BAND = 1.5  #: losses are comparable only while the step size stays within this factor
 
 _MOST_STRETCHES = 64
-_PRECISE, _NEGLIGIBLE = 2e-3, 1e-7  # shares of the whole descent
+_PRECISE, _NEGLIGIBLE, _CREEPING = 2e-3, 1e-7, 5e-3  # shares of the whole descent
 
 
 class Stretch(NamedTuple):
@@ -68,6 +68,13 @@ class History:
     def steps(self) -> int:
         return READ_EVERY * sum(stretch.count for stretch in self.stretches)
 
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"stretches": list(map(tuple, self.stretches))}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "History":
+        return cls(**state | {"stretches": [Stretch(*stretch) for stretch in state["stretches"]]})
+
     def clear(self) -> None:
         self.stretches, self.width = [], 1
 
@@ -90,16 +97,27 @@ class History:
             self.stretches = list(map(Stretch.then, held[::2], held[1::2]))
             self.width *= 2
 
-    def plateau(self) -> Plateau | None:
-        """Where the loss stands, if it has stalled. The windows grow with the run."""
+    def _quarters(self) -> list[Stretch]:
+        """The last three quarters of the readings. So the windows grow with the run."""
         held, n = self.stretches, len(self.stretches)
-        if n < 4 or held[-1].count < self.width or self.first is None:
+        return [reduce(Stretch.then, held[i * n // 4 : (i + 1) * n // 4]) for i in (1, 2, 3)]
+
+    def latest_fall(self) -> float:
+        """How far the loss fell from the third quarter of the readings to the last."""
+        _, third, fourth = self._quarters()
+        return third.mean - fourth.mean
+
+    def plateau(self, *, eager: bool = False) -> Plateau | None:
+        """Where the loss stands, if it has stalled.
+
+        ``eager`` is for trials that cannot hurt: a creeping loss counts, under any schedule.
+        """
+        held = self.stretches
+        if len(held) < 4 or held[-1].count < self.width or self.first is None:
             return None
-        second, third, fourth = (
-            reduce(Stretch.then, held[i * n // 4 : (i + 1) * n // 4]) for i in (1, 2, 3)
-        )
+        second, third, fourth = self._quarters()
         is_new_cycle = self.lr_has_fallen and fourth.lr > 1.02 * third.lr
-        if is_new_cycle or not third.lr <= fourth.lr * LR_BAND:
+        if not eager and (is_new_cycle or not third.lr <= fourth.lr * LR_BAND):
             return None
         level = min(third.mean, fourth.mean)
         descent = abs(self.first - level)
@@ -110,8 +128,9 @@ class History:
                 _fell(second, third.then(fourth), 0.5) or _fell(third, fourth, 2)
             )
         is_negligible = abs(third.mean - fourth.mean) + fourth.spread <= _NEGLIGIBLE * descent
+        is_creeping = eager and third.mean - fourth.mean <= _CREEPING * descent
         freedom = max(1, third.count + fourth.count - 2)
         # Widened as Student's t is, since a few readings may agree by chance.
         spread = math.sqrt((third.squares + fourth.squares) / freedom) * (1 + 3 / freedom)
         found = Plateau(level, spread, descent, max(third.lr, fourth.lr))
-        return found if is_lost_in_noise or is_negligible else None
+        return found if is_lost_in_noise or is_negligible or is_creeping else None

@@ -1,4 +1,4 @@
-"""A trial that is under way: some steps of pushes, then some for the optimizer alone.
+"""A trial in place of the run, for ``step(loss)``: steps with pushes, then steps without.
 
 If the loss is then lower but the step size has fallen, that may be the cause. A control follows:
 the old weights train for as many steps, and the trial must beat those too.
@@ -11,13 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from pgdot.escape.pushes import Pushes
-from pgdot.escape.snapshot import Snapshot, family
+from pgdot.escape.pushes import PUSH_EVERY, Pushes
+from pgdot.escape.snapshot import Snapshot, family, hooked_family
 from pgdot.escape.stall import LR_BAND
 from pgdot.escape.verdict import WINDOW, Evidence, Trial
 from pgdot.optim.curvature import forget_curvature
-
-PUSH_EVERY = 5  #: steps
 
 
 class OpenTrial:
@@ -53,8 +51,7 @@ class OpenTrial:
         # By the time of our step, the caller may have cleared the gradients.
         self._hooks = [
             member.register_step_post_hook(self._after_optimizer)
-            for member in family(self._optimizer)
-            if "_optimizer_step_post_hooks" in vars(member)
+            for member in hooked_family(self._optimizer)
         ]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,6 +118,9 @@ class OpenTrial:
         if self.evidence.is_clearly_lower(beyond=control.plateau.level - control.mean()):
             return self.close(True, "clearly lower, also than the control")
         return self.close(False, "the smaller step size explains the gain")
+
+    def fits(self, params: list[Tensor]) -> bool:
+        return self._snapshot.fits(params)
 
     def _stop_pushing(self) -> None:
         if self._pushes:

@@ -25,3 +25,12 @@ def mean(loss: Tensor) -> Tensor:
     total = loss.clone()
     dist.all_reduce(total)
     return total / dist.get_world_size()
+
+
+def on_any(flag: bool, device: torch.device) -> bool:
+    """Whether the flag is set on any rank. Every rank must call this."""
+    if not several():
+        return flag
+    count = torch.tensor([float(flag)], device=device)
+    dist.all_reduce(count)
+    return bool(count)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pgdot.config.schema import Plateau, Settings
+from pgdot.config.schema import Beside, Plateau, Restart, Settings
 from pgdot.errors import InputError
 from pgdot.planning import resources
 from pgdot.planning.build_logger import LoggerRecipe, logger_recipes
@@ -62,7 +62,8 @@ def make_plan(
     history = recipe.history_length(total_steps)
     needed = resources.check_memory(settings, problem, history, allocation, device)
     optimizer = recipe.try_out(problem, device)
-    recipe.apart = isinstance(settings.escape, Plateau)  # an undone trial winds one seed back
+    # A trial or a restart replaces one seed's optimizer state.
+    recipe.apart = isinstance(settings.escape, Plateau | Beside | Restart)
     theory = scheduler = None
     if recipe.is_theory and optimizer:
         constants = {**recipe.options, **optimizer.defaults, "region": recipe.region}

@@ -10,7 +10,7 @@ import joblib
 import psutil
 import torch
 
-from pgdot.config.schema import Plateau, Settings
+from pgdot.config.schema import Beside, Plateau, Restart, Settings
 from pgdot.errors import InputError
 from pgdot.planning import devices
 from pgdot.problems.base import Problem
@@ -65,7 +65,9 @@ def cpu_mode(n_threads: int) -> Iterator[None]:
 
 def estimate_bytes(settings: Settings, problem: Problem, history_length: int) -> int:
     copies = history_length + _OPTIMIZER_COPIES
-    if isinstance(settings.escape, Plateau):  # a trial's copy of it all, and its pushes
+    if isinstance(
+        settings.escape, Plateau | Beside | Restart
+    ):  # a trial's copy of it all, and its pushes
         copies = 2 * copies + 2
     logs = 4096 + 32 * (problem.steps_per_epoch or 0)
     per_seed = copies * problem.d * problem.dtype.itemsize + problem.working_bytes() + logs

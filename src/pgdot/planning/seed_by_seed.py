@@ -45,18 +45,22 @@ class SeedBySeed(Optimizer):
     def step(self, closure: Evaluator) -> Tensor:  # type: ignore[override]
         losses = closure()
         for row, is_finite in enumerate(losses.isfinite().tolist()):
-            if not is_finite:
-                continue  # a diverged seed could make the optimizer raise, and stop the others
-            optimizer = self.optimizers[row]
-            self._hand_over_gradient(row)
-            if not self._flat:
-                seeding.seed_torch(self._seeds[row], "optimizer", closure.step)
-            if self._flat and type(optimizer).__module__.startswith("torch."):
-                optimizer.step()
-            else:
-                optimizer.step(partial(self._evaluate, closure, row, [losses[row]]))
-            self.take_point(row)
+            if is_finite:  # a diverged seed could make the optimizer raise, and stop the others
+                self.step_one(closure, row, losses[row])
         return losses
+
+    @torch.no_grad()
+    def step_one(self, evaluator: Evaluator, row: int, loss: Tensor) -> None:
+        """Step one seed, whose loss and gradient have just been evaluated."""
+        optimizer = self.optimizers[row]
+        self._hand_over_gradient(row)
+        if not self._flat:
+            seeding.seed_torch(self._seeds[row], "optimizer", evaluator.step)
+        if self._flat and type(optimizer).__module__.startswith("torch."):
+            optimizer.step()
+        else:
+            optimizer.step(partial(self._evaluate, evaluator, row, [loss]))
+        self.take_point(row)
 
     @torch.no_grad()
     def _evaluate(self, evaluator: Evaluator, row: int, known: list[Tensor]) -> Any:

@@ -8,7 +8,7 @@ from pgdot import atomic
 from pgdot.results.folder import damaged
 
 _COPY_BYTES = 2**20
-_COUNTS = ("perturbations", "trials", "trials_kept", "resets")
+_COUNTS = ("perturbations", "trials", "trials_kept", "extra_steps", "resets")
 
 
 class Point(NamedTuple):

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+TRIAL_COUNTS = ("trials", "trials_kept", "extra_steps")
 #: The keys that have one number, or null, for each seed.
 PER_SEED = (
     *("final_loss", "test_loss", "test_accuracy", "escape_step"),
-    *("perturbations", "diverged_step", "terminated_step", "trials", "trials_kept"),
+    *("perturbations", "diverged_step", "terminated_step", *TRIAL_COUNTS),
 )
 _NUMBER, _NOTHING = (int, float), (type(None),)
 _REQUIRED = {

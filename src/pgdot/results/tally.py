@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pgdot.results.metrics import Point
+from pgdot.results.summary import TRIAL_COUNTS
 
 
 def median(values: Iterable[float | None], missing: float = math.inf) -> float:
@@ -62,7 +63,7 @@ class Tally:
             "perturbations": self.latest.get("perturbations", [0] * n_seeds),
             "diverged_step": self.diverged_step,
             "terminated_step": self.terminated_step,
-            **{key: self.latest[key] for key in ("trials", "trials_kept") if key in self.latest},
+            **{key: self.latest[key] for key in TRIAL_COUNTS if key in self.latest},
             **{
                 key: self.final(key) for key in ("test_loss", "test_accuracy") if key in self.latest
             },

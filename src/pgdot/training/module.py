@@ -30,6 +30,8 @@ _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the e
 _ESCAPES: dict[str | None, type[Escape]] = {
     None: Escape,
     "plateau": plateau.Plateau,
+    "beside": plateau.Beside,
+    "restart": rivals.Restart,
     "gradient_noise": rivals.GradientNoise,
     "shrink_perturb": rivals.ShrinkPerturb,
     "redo": rivals.ReDo,

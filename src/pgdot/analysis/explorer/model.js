@@ -5,7 +5,7 @@ const OUTCOMES = {
 };
 const METRICS = {
   loss: "training loss", test_loss: "test loss", test_accuracy: "test accuracy", grad_norm: "gradient norm",
-  perturbations: "perturbations so far", lr: "step size", trials: "trials so far", trials_kept: "trials kept",
+  perturbations: "perturbations so far", lr: "step size", trials: "trials so far", trials_kept: "trials kept", extra_steps: "extra steps of trials",
 };
 const OPTIMIZER = "optimizer.name", ABSENT = "–";
 

@@ -33,6 +33,25 @@ def digits(n_train: int, n_test: int, negate: bool = False) -> tuple[Dataset, Da
     )
 
 
+def smeared_digits(n_train: int, n_test: int) -> tuple[Dataset, Dataset]:
+    """The last images of MNIST, each blended with itself one row lower."""
+    mnist = bundled_mnist()
+
+    def part(images: Tensor, labels: Tensor) -> Dataset:
+        return TensorDataset((images / 255).lerp(images.roll(1, -2) / 255, 0.35), labels.long())
+
+    return (
+        part(*map(torch.tensor, (mnist.train_images[-n_train:], mnist.train_labels[-n_train:]))),
+        part(*map(torch.tensor, (mnist.test_images[-n_test:], mnist.test_labels[-n_test:]))),
+    )
+
+
+def parity(bits: int, used: int) -> tuple[Dataset, Dataset]:
+    """Barak et al.: the class is the parity of the first few of many bits."""
+    x = torch.randint(2, (9000, bits))
+    return _split(2.0 * x - 1, x[:, :used].sum(1) % 2, 8000)
+
+
 def noisy_line() -> tuple[Dataset, Dataset]:
     """A linear function of 20 inputs, plus noise of variance 0.25."""
     x = torch.randn(4000, 20)

@@ -1,5 +1,9 @@
 """Small networks."""
 
+import copy
+import math
+from functools import cache
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
@@ -15,6 +19,70 @@ def batchnorm_convnet(in_shape: tuple[int, ...], n_classes: int) -> nn.Module:
         *(nn.Conv2d(8, 16, 3, stride=2), nn.BatchNorm2d(16), nn.ReLU()),
         *(nn.Flatten(), nn.LazyLinear(n_classes)),
     )
+
+
+def sigmoid_network(in_shape: tuple[int, ...], n_classes: int) -> nn.Module:
+    """Glorot and Bengio: through five layers of sigmoids, hardly any signal arrives."""
+    layers: list[nn.Module] = [nn.Flatten()]
+    for fan_in in (math.prod(in_shape), 24, 24, 24, 24):
+        layers += nn.Linear(fan_in, 24), nn.Sigmoid()
+    return nn.Sequential(*layers, nn.Linear(24, n_classes))
+
+
+@cache
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _pretrained() -> nn.Module:
+    mnist = bundled_mnist()
+    images = torch.tensor(mnist.train_images[:32_000]).flatten(1) / 255
+    labels = torch.tensor(mnist.train_labels[:32_000]).long()
+    with torch.random.fork_rng(devices=()):
+        torch.manual_seed(0)
+        net = nn.Sequential(nn.Flatten(), nn.Linear(100, 48), nn.ReLU(), nn.Linear(48, 10))
+    optimizer = torch.optim.Adam(net.parameters(), 0.01)
+    for x, y in list(zip(images.split(128), labels.split(128), strict=True)) * 3:
+        cross_entropy(net(x), y).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return net
+
+
+def pretrained_mlp() -> nn.Module:
+    """An MLP that has been trained on the first images of MNIST. Every seed gets the same."""
+    return copy.deepcopy(_pretrained())
+
+
+class Xor(nn.Module):
+    """Exclusive or with two hidden units, the fewest that can learn it."""
+
+    corners: Tensor
+
+    def __init__(self, sigmoid: bool) -> None:
+        super().__init__()
+        self.register_buffer("corners", torch.cartesian_prod(*[torch.arange(2.0)] * 2))
+        hidden, last = (nn.Sigmoid(), nn.Sigmoid()) if sigmoid else (nn.ReLU(), nn.Identity())
+        self.net = nn.Sequential(nn.Linear(2, 2), hidden, nn.Linear(2, 1), last)
+
+    def loss(self) -> Tensor:
+        return (self.net(self.corners)[:, 0] - self.corners.sum(1) % 2).square().mean()
+
+
+class Curriculum(nn.Module):
+    """Classify 256 digits under noise that grows, so that the loss rises while it learns."""
+
+    images: Tensor
+    labels: Tensor
+
+    def __init__(self, noise_per_step: float) -> None:
+        super().__init__()
+        self.noise_per_step, mnist = noise_per_step, bundled_mnist()
+        self.register_buffer("images", torch.tensor(mnist.train_images[:256]) / 255)
+        self.register_buffer("labels", torch.tensor(mnist.train_labels[:256]).long())
+        self.net = ReLUNetwork(self.images.shape[1:], 10, hidden_layers=1, width=32)
+
+    def loss(self, step: int) -> Tensor:
+        noise = self.noise_per_step * step * torch.randn_like(self.images)
+        return cross_entropy(self.net(self.images + noise), self.labels)
 
 
 class Transformer(nn.Module):

@@ -11,6 +11,8 @@ def _normal(*shape: int) -> Tensor:
 _U, _V = _normal(2, 20, 3)
 _LOW_RANK = _U @ _V.T / 3**0.5
 _MATRIX, _SOLUTION = _normal(61, 20).split([60, 1])
+_CENTRES = 7.0 * torch.cartesian_prod(torch.arange(4.0), torch.arange(3.0)).double() - 9
+_POINTS = _CENTRES.repeat(20, 1) + _normal(240, 2)
 
 
 def near(point: list[float], spread: float) -> Tensor:
@@ -34,6 +36,24 @@ def sigmoid_plateau(x: Tensor) -> Tensor:
 def factorisation(factors: Tensor) -> Tensor:
     """Fit U Vᵀ to a 20×20 matrix of rank 3. U = V = 0 is a strict saddle."""
     return (factors[0] @ factors[1].T - _LOW_RANK.to(factors.device)).square().mean()
+
+
+def rastrigin(x: Tensor) -> Tensor:
+    """A bowl around (1.3, …, 1.3), with a local minimum at every whole distance from there."""
+    return ((x - 1.3).square() + 20 * (torch.pi * (x - 1.3)).sin().square()).sum()
+
+
+def mixture(means: Tensor) -> Tensor:
+    """The negative log-likelihood of twelve Gaussians, less that at the clusters' own means."""
+    points = _POINTS.to(means.device)
+    both = torch.stack([means, points.view(20, -1, 2).mean(0)])
+    found, best = (-(points[:, None] - both[:, None]).square().sum(3) / 2).logsumexp(2).mean(1)
+    return best - found
+
+
+def data_points() -> Tensor:
+    """The usual start for ``mixture``, from which two means often share a cluster."""
+    return _POINTS[torch.randperm(len(_POINTS))[: len(_CENTRES)]]
 
 
 def rosenbrock(x: Tensor) -> Tensor:

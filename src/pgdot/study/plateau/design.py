@@ -7,6 +7,8 @@ MOST_SEEDS = 0.8  #: a problem is freed if this share of its seeds is
 HARMED = 1.02  #: a median final or test loss over this multiple of the base's is harm
 ROUNDING = 1e-24  #: losses under this are float64's rounding, and count as equal
 
+EXTRA_STEPS = 1500  #: the most that trials beside a run of up to 10,000 steps take
+
 SEEDS, TUNING_SEEDS = "seed=0 num_seeds=10", "seed=100 num_seeds=5"
 
 
@@ -18,6 +20,7 @@ class Case(NamedTuple):
     held_out: bool
     base: Literal["SGD", "Adam", "LBFGS"]
     is_network: bool = True
+    in_tuning: bool = True  #: for a development problem: whether tuning and ablations use it
 
 
 CASES = (
@@ -27,6 +30,11 @@ CASES = (
     Case("deep_narrow", "stuck", False, "SGD"),
     Case("staircase", "stuck", False, "SGD", is_network=False),
     Case("sigmoid_plateau", "stuck", False, "Adam", is_network=False),
+    Case("xor", "stuck", False, "Adam", in_tuning=False),
+    Case("xor_creeping", "stuck", False, "Adam", in_tuning=False),
+    Case("rastrigin", "stuck", False, "Adam", is_network=False, in_tuning=False),
+    Case("mixture", "stuck", False, "Adam", is_network=False, in_tuning=False),
+    Case("deep_sigmoid", "stuck", False, "SGD", in_tuning=False),
     Case("trap_sgd", "stuck", True, "SGD"),
     Case("trap_mirrored", "stuck", True, "Adam"),
     Case("abs_2d", "stuck", True, "Adam"),
@@ -39,6 +47,9 @@ CASES = (
     Case("warm_up", "healthy", False, "SGD"),
     Case("rosenbrock", "healthy", False, "SGD", is_network=False),
     Case("noise_floor", "healthy", False, "SGD"),
+    Case("fine_tuning", "healthy", False, "Adam", in_tuning=False),
+    Case("curriculum", "healthy", False, "Adam", in_tuning=False),
+    Case("parity", "healthy", False, "SGD", in_tuning=False),
     Case("batchnorm", "healthy", True, "Adam"),
     Case("transformer", "healthy", True, "Adam"),
     Case("cosine", "healthy", True, "SGD"),
@@ -58,15 +69,26 @@ class Method(NamedTuple):
     def applies_to(self, case: Case) -> bool:
         """Where it does not, the base's result stands for it."""
         if self in ABLATIONS:
-            return case.kind == "stuck" and not case.held_out  # to save time
+            return case.kind == "stuck" and not case.held_out and case.in_tuning  # to save time
         if self.name == "weight_decay":
             return case.base != "LBFGS"  # torch's has none
         return self.name != "redo" or case.is_network
 
+    def gets_extra_steps(self, case: Case) -> bool:
+        """A rival gets as many gradients as our run and its trials together.
+
+        On a healthy problem they would only hide its harm, unless it spends them on a second run.
+        """
+        return (self in TUNED and case.kind == "stuck") or (
+            self == RESTART and case.kind != "limit"
+        )
+
 
 BASE = Method("base", "base alone", ("escape=none",))
-OURS = Method("plateau", "PerturbOnPlateau", ("escape=plateau",))
-RIVALS = (
+OURS = Method("beside", "PerturbOnPlateau", ("escape=beside",))
+IN_PLACE = Method("plateau", "trials in place", ("escape=plateau",))
+RESTART = Method("restart", "restart", ("escape=restart",))
+TUNED = (
     Method(
         "weight_decay",
         "weight decay",
@@ -101,12 +123,13 @@ RIVALS = (
         tuple(
             f"escape=redo escape.every={every} escape.tau={tau}"
             for tau in (0.1, 0.025, 0)
-            for every in (1000, 250)
+            for every in (250, 1000)
         ),
     ),
 )
+RIVALS = (RESTART, *TUNED)
 ABLATIONS = (
     Method("random", "random directions", ("escape=plateau escape.moves=[random]",)),
     Method("jitter", "no memory", ("escape=plateau escape.moves=[jitter]",)),
 )
-METHODS = (BASE, OURS, *RIVALS, *ABLATIONS)
+METHODS = (BASE, OURS, IN_PLACE, *RIVALS, *ABLATIONS)

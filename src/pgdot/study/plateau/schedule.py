@@ -1,5 +1,6 @@
 """The study's sweeps: first the rivals' tuning, then every method with its one setting."""
 
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -7,10 +8,11 @@ from pgdot.study.plateau import scores
 from pgdot.study.plateau.design import (
     BASE,
     CASES,
+    EXTRA_STEPS,
     METHODS,
     QUICK_CASES,
-    RIVALS,
     SEEDS,
+    TUNED,
     TUNING_SEEDS,
     Case,
     Method,
@@ -24,7 +26,7 @@ _BASE_OPTIONS = {"LBFGS": ("max_iter=5", "line_search_fn=strong_wolfe")}
 def sweeps(folder: Path, quick: bool) -> _Sweeps:
     """Each sweep's folder and overrides. Run one before taking the next: later ones read them."""
     if not quick:
-        for method in (BASE, *RIVALS):
+        for method in (BASE, *TUNED):
             yield from tuning(folder, method)
     cases = [case for case in CASES if not quick or case.name in QUICK_CASES]
     for method in METHODS:
@@ -35,9 +37,10 @@ def tuning(folder: Path, method: Method) -> _Sweeps:
     """The healthy problems only break ties, so only the leading settings are run on them."""
 
     def on(kind: str, indices: Iterable[int]) -> _Sweeps:
-        cases = [case for case in CASES if not case.held_out and case.kind == kind]
+        cases = [case for case in CASES if case.in_tuning and not case.held_out]
+        cases = [case for case in cases if case.kind == kind]
         for index in indices:
-            for sweep in _overrides(method, index, cases, TUNING_SEEDS):
+            for sweep in _overrides(method, index, cases, TUNING_SEEDS, {}):
                 yield scores.tuning_folder(folder, method, index), sweep
 
     yield from on("stuck", range(len(method.settings)))
@@ -47,18 +50,26 @@ def tuning(folder: Path, method: Method) -> _Sweeps:
 
 
 def final(folder: Path, method: Method, cases: list[Case], seeds: str) -> _Sweeps:
-    for sweep in _overrides(method, scores.best_setting(folder, method), cases, seeds):
+    bases, lengths = scores.by_problem(folder / BASE.name), {}
+    for case in filter(method.gets_extra_steps, cases):
+        if base := bases.get(case.name):
+            key, unit = ("epochs", base.steps_per_epoch) if base.steps_per_epoch else ("steps", 1)
+            lengths[case.name] = f"{key}={math.ceil((base.length + EXTRA_STEPS) / unit)}"
+    for sweep in _overrides(method, scores.best_setting(folder, method), cases, seeds, lengths):
         yield folder / method.name, sweep
 
 
-def _overrides(method: Method, index: int, cases: list[Case], seeds: str) -> Iterator[list[str]]:
+def _overrides(
+    method: Method, index: int, cases: list[Case], seeds: str, lengths: dict[str, str]
+) -> Iterator[list[str]]:
     presets: dict[tuple[str, ...], list[str]] = {}
     for case in filter(method.applies_to, cases):
         base: tuple[str, ...] = ()
         if method.name == "perturbed":
             options = f"_target_=torch.optim.{case.base}", *_BASE_OPTIONS.get(case.base, ())
             base = tuple(f"++optimizer.base_optimizer.{option}" for option in options)
-        presets.setdefault(base, []).append(f"plateau/{case.name}")
-    for base, names in presets.items():
+        length = (lengths[case.name],) if case.name in lengths else ()
+        presets.setdefault((*base, *length), []).append(f"plateau/{case.name}")
+    for own, names in presets.items():
         setting = method.settings[index].split()
-        yield [f"experiment={','.join(names)}", *setting, *base, *seeds.split()]
+        yield [f"experiment={','.join(names)}", *setting, *seeds.split(), *own]

@@ -12,15 +12,16 @@ from pgdot.analysis import intervals
 from pgdot.analysis.groups import Series, to_series
 from pgdot.errors import InputError
 from pgdot.results.runs import read_runs
+from pgdot.results.summary import TRIAL_COUNTS
 from pgdot.study.plateau import design
-from pgdot.study.plateau.design import BASE, CASES, METHODS, RIVALS, Case, Method
+from pgdot.study.plateau.design import BASE, CASES, METHODS, RIVALS, TUNED, Case, Method
 
 
 def tuning_folder(folder: Path, method: Method, index: int) -> Path:
     return folder / "tuning" / f"{method.name}-{index}"
 
 
-def _by_problem(folder: Path) -> dict[str, Series]:
+def by_problem(folder: Path) -> dict[str, Series]:
     series = to_series(read_runs(folder)) if folder.is_dir() else []
     found = {one.settings["problem.name"]: one for one in series}
     if len(found) < len(series):
@@ -43,13 +44,13 @@ def _score(case: Case, own: Series, base: Series) -> dict[str, Any]:
         freed = losses < design.FREED * np.median(base.values("final_loss"))
         share = intervals.share(freed)
         row |= {"freed": int(freed.sum()), "freed_low": share.low, "freed_high": share.high}
-    if "trials" in own.runs[0].summary:
-        row |= {key: int(own.values(key).sum()) for key in ("trials", "trials_kept")}
+    row["steps"] = own.length
+    row |= {key: int(own.values(key).sum()) for key in TRIAL_COUNTS if key in own.runs[0].summary}
     return row
 
 
 def _rows(method: Method, folder: Path, base_folder: Path) -> Iterator[dict[str, Any]]:
-    found, bases = _by_problem(folder), _by_problem(base_folder)
+    found, bases = by_problem(folder), by_problem(base_folder)
     for case in CASES:
         applies = method.applies_to(case)
         own = found.get(case.name) if applies else bases.get(case.name)
@@ -98,7 +99,7 @@ def best_setting(folder: Path, method: Method) -> int:
 
 
 def tuning(folder: Path) -> pd.DataFrame:
-    return pd.DataFrame(row for method in RIVALS for row in _tuning(folder, method))
+    return pd.DataFrame(row for method in TUNED for row in _tuning(folder, method))
 
 
 def results(folder: Path) -> pd.DataFrame:

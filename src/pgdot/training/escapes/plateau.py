@@ -1,9 +1,10 @@
-"""``escape=plateau``: one ``PerturbOnPlateau`` beside each seed's optimizer."""
+"""``escape=beside`` and ``escape=plateau``: a ``PerturbOnPlateau`` for each seed."""
 
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -31,9 +32,7 @@ class _OfOneSeed(PerturbOnPlateau):
         return None
 
 
-class Plateau(Escape):
-    """The log follows the decided weights: an open trial shows as the loss that it started from."""
-
+class _Trials(Escape):
     optimizer: SeedBySeed
 
     def __init__(self, *parts: Any) -> None:
@@ -47,6 +46,62 @@ class Plateau(Escape):
             own._log_level = logging.INFO if len(self.evaluator.seeds) == 1 else logging.DEBUG
             self._seeds.append(own)
         self._was_cut = False
+
+    def counts(self) -> dict[str, list[int]]:
+        return {
+            "trials": [len(own.trials) for own in self._seeds],
+            "trials_kept": [sum(trial.kept for trial in own.trials) for own in self._seeds],
+        }
+
+    def summary(self) -> dict[str, Any]:
+        def as_json(trial: Trial) -> dict[str, Any]:
+            is_finite = math.isfinite(trial.loss_after)
+            return trial._asdict() | {"loss_after": trial.loss_after if is_finite else None}
+
+        return {"plateau_trials": [list(map(as_json, own.trials)) for own in self._seeds]}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seeds": [own.state_dict() for own in self._seeds], "was_cut": self._was_cut}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._was_cut = state["was_cut"]
+        for own, saved in zip(self._seeds, state["seeds"], strict=True):
+            own.load_state_dict(saved)
+
+
+class Beside(_Trials):
+    """Trials beside the run. The run's end leaves them open, so that a longer run can go on."""
+
+    def before_step(self, step: int) -> None:
+        for own in self._seeds:
+            own.before_real_step(())
+
+    def after_step(self, losses: Tensor) -> Tensor:
+        losses, grad = losses.clone(), self.evaluator.grad
+        for row, (own, loss) in enumerate(zip(self._seeds, losses.tolist(), strict=True)):
+            real_grad = grad[row].clone() if own.in_trial else None
+            own.after_real_step(loss, partial(self._step_again, row), is_pure=True)
+            if real_grad is not None:
+                grad[row] = real_grad
+                self.optimizer.take_point(row)
+        return losses
+
+    def _step_again(self, row: int) -> Tensor:
+        self.optimizer.take_point(row)
+        loss = self.evaluator.reevaluate([row])[row].clone()
+        grads = self.problem.split(self.evaluator.grad[row].clone())
+        for layer, grad in zip(self._seeds[row].layers, grads, strict=True):
+            layer.grad = grad
+        if loss.isfinite():
+            self.optimizer.step_one(self.evaluator, row, loss)
+        return loss
+
+    def counts(self) -> dict[str, list[int]]:
+        return super().counts() | {"extra_steps": [own.extra_steps for own in self._seeds]}
+
+
+class Plateau(_Trials):
+    """Trials in place of the run. An open one is logged as the loss that it started from."""
 
     def after_step(self, losses: Tensor) -> Tensor:
         shown = losses.tolist()
@@ -75,24 +130,3 @@ class Plateau(Escape):
                 self._was_cut = True
                 own.settle()
                 self.optimizer.take_point(row)
-
-    def counts(self) -> dict[str, list[int]]:
-        return {
-            "trials": [len(own.trials) for own in self._seeds],
-            "trials_kept": [sum(trial.kept for trial in own.trials) for own in self._seeds],
-        }
-
-    def summary(self) -> dict[str, Any]:
-        def as_json(trial: Trial) -> dict[str, Any]:
-            is_finite = math.isfinite(trial.loss_after)
-            return trial._asdict() | {"loss_after": trial.loss_after if is_finite else None}
-
-        return {"plateau_trials": [list(map(as_json, own.trials)) for own in self._seeds]}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"seeds": [own.state_dict() for own in self._seeds], "was_cut": self._was_cut}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._was_cut = state["was_cut"]
-        for own, saved in zip(self._seeds, state["seeds"], strict=True):
-            own.load_state_dict(saved)

@@ -1,17 +1,22 @@
 """Published ways to keep training moving. What they draw follows from the seed and the step."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pgdot.escape.snapshot import family
+from pgdot.escape.snapshot import Snapshot, family, map_tensors
+from pgdot.escape.stall import READ_EVERY, History
+from pgdot.escape.verdict import WINDOW
 from pgdot.optim.curvature import forget_curvature
 from pgdot.planning.seed_by_seed import SeedBySeed
 from pgdot.problems import seeding, units
-from pgdot.problems.base import Evaluator
+from pgdot.problems.base import Evaluator, Problem
 from pgdot.training.escapes.base import Escape
 
 _MOMENTS = ("exp_avg", "max_exp_avg", "square_avg", "momentum_buffer", "velocity")
@@ -20,6 +25,11 @@ _MOMENTS = ("exp_avg", "max_exp_avg", "square_avg", "momentum_buffer", "velocity
 def _normal(evaluator: Evaluator, row: int) -> Tensor:
     random = seeding.generator(evaluator.seeds[row], "escape", evaluator.step)
     return torch.from_numpy(random.standard_normal(evaluator.x.shape[1], "f4")).to(evaluator.x)
+
+
+def _drawn_start(problem: Problem, evaluator: Evaluator, row: int) -> Tensor:
+    random = seeding.generator(evaluator.seeds[row], "escape", evaluator.step)
+    return problem.start(int(random.integers(2**62))).to(evaluator.x)
 
 
 class _NoisyClosure:
@@ -69,11 +79,9 @@ class _Periodic(Escape):
 
     def _fresh(self, row: int) -> Tensor:
         """A network's usual initialization, drawn anew. A plain function gets N(0, 1)."""
-        evaluator = self.evaluator
         if not units.is_network(self.problem):
-            return _normal(evaluator, row)
-        random = seeding.generator(evaluator.seeds[row], "escape", evaluator.step)
-        return self.problem.start(int(random.integers(2**62))).to(evaluator.x)
+            return _normal(self.evaluator, row)
+        return _drawn_start(self.problem, self.evaluator, row)
 
     def counts(self) -> dict[str, list[int]]:
         return {"resets": list(self._resets)}
@@ -126,3 +134,99 @@ class ReDo(_Periodic):
                     if name.startswith(_MOMENTS) and getattr(value, "shape", None) == param.shape:
                         own = value if is_apart else value[row]
                         yield own, mask.view(own.shape)
+
+
+@dataclasses.dataclass
+class _Attempts:
+    """One seed's attempt that is under way, and the best of those before."""
+
+    history: History = dataclasses.field(default_factory=History)
+    losses: list[float] = dataclasses.field(default_factory=list)  #: the latest ones
+    steps: int = 0
+    resets: int = 0
+    best_loss: float = math.inf
+    best: Snapshot | None = None
+
+    @property
+    def is_behind(self) -> bool:
+        return self.best is not None and not fmean(self.losses or [math.inf]) < self.best_loss
+
+
+class Restart(Escape):
+    """At a stall, start again from fresh weights. The better run is logged, and is the result."""
+
+    optimizer: SeedBySeed
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        rows = range(len(self.evaluator.seeds))
+        self._seeds = [_Attempts() for _ in rows]
+        self._untrained = [self._snapshot(row).state_dict() for row in rows]
+        self._is_finished = False
+
+    def _snapshot(self, row: int, state: Any = None) -> Snapshot:
+        model = self.evaluator.state.modules[row] if self.evaluator.state else None
+        snapshot = Snapshot(self.optimizer.layers(row), self.optimizer.optimizers[row], model)
+        if state is not None:
+            snapshot.load_state_dict(state)
+        return snapshot
+
+    def after_step(self, losses: Tensor) -> Tensor:
+        shown = losses.tolist()
+        for row, own in enumerate(self._seeds):
+            own.losses, own.steps = [*own.losses[1 - WINDOW :], shown[row]], own.steps + 1
+            if own.is_behind:
+                shown[row] = own.best_loss
+            if own.steps % READ_EVERY == 0:
+                own.history.add(fmean(own.losses[-READ_EVERY:]), 1.0, 1.0)
+                if own.steps >= self.spec.patience and own.history.plateau(eager=True):
+                    self._restart(row, own)
+        return losses.new_tensor(shown)
+
+    def _restart(self, row: int, own: _Attempts) -> None:
+        stalled = self._snapshot(row, self._untrained[row])
+        stalled.exchange()
+        if not own.is_behind:
+            own.best, own.best_loss = self._snapshot(row, stalled.state_dict()), fmean(own.losses)
+        own.history, own.losses, own.steps, own.resets = History(), [], 0, own.resets + 1
+        fresh = _drawn_start(self.problem, self.evaluator, row)
+        is_fixed = torch.equal(fresh, self.problem.start(self.evaluator.seeds[row]).to(fresh))
+        self.evaluator.x[row] = _normal(self.evaluator, row) if is_fixed else fresh
+        self.optimizer.give_point(row)
+
+    def _exchange_those_behind(self) -> None:
+        for row, own in enumerate(self._seeds):
+            if own.best and own.is_behind and not self._is_finished:
+                own.best.exchange()
+                self.optimizer.take_point(row)
+
+    @contextmanager
+    def decided(self) -> Iterator[None]:
+        self._exchange_those_behind()
+        try:
+            yield
+        finally:
+            self._exchange_those_behind()
+
+    def finish(self) -> None:
+        self._exchange_those_behind()
+        self._is_finished = True
+
+    def counts(self) -> dict[str, list[int]]:
+        return {"resets": [own.resets for own in self._seeds]}
+
+    def state_dict(self) -> dict[str, Any]:
+        seeds = [
+            vars(own)
+            | {"history": own.history.state_dict(), "best": own.best and own.best.state_dict()}
+            for own in self._seeds
+        ]
+        was_cut = self._is_finished and any(own.is_behind for own in self._seeds)
+        return {"seeds": map_tensors(seeds, Tensor.clone), "was_cut": was_cut}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._is_finished = state["was_cut"]
+        for row, saved in enumerate(state["seeds"]):
+            best = saved["best"] and self._snapshot(row, saved["best"])
+            parts = {"history": History.restored(saved["history"]), "best": best}
+            self._seeds[row] = _Attempts(**saved | parts)

@@ -1,0 +1,6 @@
+# pgdot.PerturbOnPlateau with step(function): trials run beside the training. See docs/plateau.md.
+kind: beside
+patience: 300
+push_steps: 150
+moves: [restart, resample, enlarge, restart, inward, restart, upward, restart, redraw, random]
+budget: 0.15

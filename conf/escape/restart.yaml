@@ -1,0 +1,3 @@
+# At a stall, start again from fresh weights. The better run is the result.
+kind: restart
+patience: 300
