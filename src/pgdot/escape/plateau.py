@@ -42,6 +42,7 @@ _VERSION = 1
 _ADVICE = {
     side_trial.NO_MEMORY: "A trial needs about five times the parameters' memory with Adam",
     side_trial.DRAWS_BATCH: "Draw the batch before escape.step(), outside the function",
+    side_trial.HIDDEN_OPTIMIZER: "Name that optimizer in the step's own code",
     side_trial.NOT_REPEATABLE: (
         "It may draw its own batch, count its calls, or step an environment: do that outside it"
     ),
@@ -143,8 +144,9 @@ class PerturbOnPlateau:
         """
         if not callable(loss):
             return self._step_in_place(readings.scalar(loss))
-        self.before_real_step([loss])
+        self._refuse_if(self._open is not None)
         try:
+            self.before_real_step([loss])
             result = self._call_for_real(loss)
             self.after_real_step(readings.scalar(result, is_returned=True), loss)
         except BaseException:
@@ -216,12 +218,11 @@ class PerturbOnPlateau:
         pushes = math.ceil((self._push_steps or default) / PUSH_EVERY)
         return pushes * PUSH_EVERY * 2 ** min(rounds, 2)
 
-    # Trials beside the run. A trainer's callback makes these three calls itself.
+    # Trials beside the run. A trainer's callback calls the parts of step(function) itself.
 
     @torch._disable_dynamo
     def before_real_step(self, roots: Iterable[Any]) -> None:
         """``roots`` lead to all that the step touches; see ``SideEffects``."""
-        self._refuse_if(self._open is not None)
         if self._beside is not None and not self._beside.fits(self._parameters()):
             self._conclude(self._beside.close("the parameters changed"))
         if self._beside is not None and self._beside.went_live is not None:
@@ -263,22 +264,40 @@ class PerturbOnPlateau:
     def after_real_step(
         self, loss: readings.Value, repeat: Callable[[], Any], is_pure: bool = False
     ) -> None:
-        """``repeat`` takes the same step again. If this raises, call ``interrupt``."""
+        """``repeat`` takes the same step again. For ``is_pure``, see ``SideTrial.after``."""
         self._steps += 1
         trial = self._beside
+        if trial is None or trial.went_live is None:
+            self._watch(loss)
         if trial is None:
-            self._watch(loss)
-        elif trial.went_live is not None:
-            if verdict := trial.judge_live(loss):
-                self._conclude(verdict)
-        else:
-            self._watch(loss)
-            self._extra_steps += 1
-            verdict = trial.after(loss, repeat, self._history.latest_fall(), is_pure)
-            if not verdict and trial.went_live is None and self._steps_left < 1:
-                verdict = trial.close("the budget ran out")
-            if verdict:
-                self._conclude(verdict)
+            return
+        try:
+            if trial.went_live is not None:
+                verdict = trial.judge_live(loss)
+            else:
+                self._extra_steps += 1
+                verdict = trial.after(loss, repeat, self._history, is_pure)
+        except BaseException:
+            self.interrupt()
+            raise
+        if not verdict and self.repeats_steps and self._steps_left < 1:
+            verdict = trial.close("the budget ran out")
+        if verdict:
+            self._conclude(verdict)
+
+    @property
+    def repeats_steps(self) -> bool:
+        """Whether ``after_real_step`` is going to call ``repeat``."""
+        return self._beside is not None and self._beside.went_live is None
+
+    def continue_beside(self) -> None:
+        """Let a trial that is open in place of the run go on beside it."""
+        if self._open is not None:
+            self._open.set_aside(True)
+            state = side_trial.from_in_place(self._open.state_dict())
+            trial = SideTrial.restored(self._parameters(), self.optimizer, self.model, state)
+            self._drop_open_trial()
+            self._beside = trial
 
     def interrupt(self) -> None:
         """After an exception anywhere in a step: put the real run in place, and drop the copy."""
@@ -327,7 +346,7 @@ class PerturbOnPlateau:
 
     def _stop(self, reason: str) -> None:
         self._stopped = reason
-        if advice := _ADVICE.get(reason.partition(",")[0]):
+        if advice := next((_ADVICE[known] for known in _ADVICE if reason.startswith(known)), None):
             warnings.warn(
                 f"PerturbOnPlateau runs no more trials, since {reason}. {advice}. "
                 "Training goes on without them.",

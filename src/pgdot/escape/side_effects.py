@@ -32,6 +32,12 @@ _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), "<frozen")
 _MOST_ITEMS, _MOST_NUMBERS = 64, 2**20
 
 
+class Owner(NamedTuple):
+    """Marks a root whose attributes are the step's state, as a module's are."""
+
+    value: Any
+
+
 class Saved(NamedTuple):
     generators: list[tuple[Any, Any]]  #: a function that sets the state, and the state
     containers: list[tuple[Any, Any]]
@@ -131,6 +137,7 @@ class SideEffects:
     ) -> None:
         self.modules: list[nn.Module] = []
         self.other_weights: list[Tensor] = []  #: trainable, but not by the escape's optimizer
+        self.optimizers = family(optimizer)
         self.has_scaler = False
         self._names: set[str] = {"forward", "__call__"}
         self._generators: list[Any] = []
@@ -140,7 +147,7 @@ class SideEffects:
         self._iterators: set[str] = set()
         self._advanced: set[str] = set()  # the names in code that calls next()
         self._objects: list[tuple[Any, bool, set[str]]] = []  # with the names followed so far
-        self._family = {id(member) for member in family(optimizer)}
+        self._family = set(map(id, self.optimizers))
         self._shapes = {param.shape for param in params}
         self._most_items = _MOST_ITEMS + 4 * len(params)
         self._skipped = set(map(id, [*params, *(model.buffers() if model is not None else ())]))
@@ -160,7 +167,7 @@ class SideEffects:
                 self._entries.append((group, key))
                 self._visit(group[key], True)
         for root in (*roots, model, optimizer):
-            self._visit(root, False)
+            self._visit(*((root.value, True) if isinstance(root, Owner) else (root, False)))
         while sum(self._follow_attributes(*found) for found in self._objects):
             pass
 
@@ -284,6 +291,8 @@ class SideEffects:
         if id(optimizer) in self._family:
             self._visit(vars(optimizer).get("scaler"), False)  # accelerate's wrapper has one
             return
+        self.optimizers.append(optimizer)
+        self._visit(tuple(family(optimizer)[1:]), True)
         self._containers += [vars(optimizer), optimizer.state, *optimizer.state.values()]
         self._containers += optimizer.param_groups
         params = [param for group in optimizer.param_groups for param in group["params"]]

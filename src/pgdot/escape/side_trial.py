@@ -15,6 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.utils.hooks import RemovableHandle
 
 from pgdot.escape import readings
 from pgdot.escape.lockstep import OtherRankFailed, lockstep
@@ -22,7 +24,7 @@ from pgdot.escape.pushes import PUSH_EVERY, Pushes
 from pgdot.escape.resampling import resample
 from pgdot.escape.side_effects import Saved, SideEffects
 from pgdot.escape.snapshot import Snapshot, family, hooked_family, version
-from pgdot.escape.stall import READ_EVERY, Plateau
+from pgdot.escape.stall import READ_EVERY, History, Plateau
 from pgdot.escape.verdict import WINDOW, Evidence, Trial
 from pgdot.optim import ranks, shards
 from pgdot.optim.curvature import forget_curvature
@@ -33,13 +35,20 @@ NO_MEMORY = "there is no memory for a copy of the run"
 NOT_REPEATABLE = "a second call of the step from the same state did not repeat the first"
 NOT_FIXED = "the loss is no fixed objective"
 TAKEN_BACK = "the gain did not hold when it went live"
-FINAL_REASONS = (NO_MEMORY, NOT_REPEATABLE, NOT_FIXED, TAKEN_BACK)  #: no trial follows these
+HIDDEN_OPTIMIZER = "the step runs a second optimizer, whose state is out of reach"
+#: No trial follows these.
+FINAL_REASONS = (NO_MEMORY, NOT_REPEATABLE, NOT_FIXED, TAKEN_BACK, HIDDEN_OPTIMIZER)
 DRAWS_BATCH = "the step draws its own batch"
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     is_host = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
     return is_host or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def _deviation(values: list[float]) -> float:
+    mean = fmean(values)
+    return math.hypot(*(value - mean for value in values))
 
 
 class SideTrial:
@@ -74,20 +83,19 @@ class SideTrial:
         if move != "resample":
             self._pushes = Pushes(params, self._snapshot.params, move, stream)
         self._grads: list[Tensor | None] = [None] * len(params)
-        self._forget_the_step()
-
-    def _forget_the_step(self) -> None:
+        # The rest is about the current step, and is not saved.
         self._effects: SideEffects | None = None
         self._before: Saved | None = None
         self._real_state: Saved | None = None  # these two while the copy is in the model
         self._real_grads: list[tuple[Tensor | None, Tensor | None]] | None = None
         self._versions: tuple[Any, list[Any]] | None = None
-        self._hooks: list[Any] = []
-        self._optimizer_steps = 0
+        self._hook: RemovableHandle | None = None
+        self._stepped: list[int] = []
+        self._first_rates: list[float] = []
 
     def __getstate__(self) -> dict[str, Any]:
         self._follow_the_user()
-        return vars(self) | {"_versions": None}  # they hold the ids of tensors
+        return vars(self) | dict.fromkeys(("_versions", "_effects", "_before", "_hook"))
 
     def fits(self, params: list[Tensor]) -> bool:
         return self._snapshot.fits(params)
@@ -106,20 +114,20 @@ class SideTrial:
         self._effects = SideEffects(roots, self.params, self._optimizer, self._model)
         if name := self._effects.iterator:
             return f"{DRAWS_BATCH}, with next({name})"
-        self._before, self._optimizer_steps = self._effects.save(), 0
-        self._hooks = [
-            member.register_step_post_hook(self._count_optimizer_step)
-            for member in hooked_family(self._optimizer)
-        ]
+        self._before, self._first_rates = self._effects.save(), self._rates()
+        self._hook = self._watch_optimizers()
         return None
 
-    @torch._disable_dynamo
-    def _count_optimizer_step(self, *_: object) -> None:
-        self._optimizer_steps += 1
+    def _watch_optimizers(self) -> RemovableHandle:
+        """From now on, note each optimizer that takes a step."""
+        self._stepped = stepped = []
+        note = torch._disable_dynamo(lambda optimizer, *_: stepped.append(id(optimizer)))
+        return register_optimizer_step_post_hook(note)
 
     def release(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
+        if self._hook is not None:
+            self._hook.remove()
+            self._hook = None
 
     def _grad_versions(self) -> list[Any]:
         return [None if p.grad is None else version(p.grad) for p in self.params]
@@ -168,38 +176,40 @@ class SideTrial:
         self.release()
 
     def after(
-        self, loss: readings.Value, step: Callable[[], Any], fall: float, is_pure: bool
+        self, loss: readings.Value, step: Callable[[], Any], history: History, is_pure: bool
     ) -> Trial | None:
         """Take the step on the copy too. Gives the verdict, once there is one.
 
-        ``fall`` is what the real run has lately gained by itself. ``is_pure``: the step is known to
-        depend on nothing but the weights and the step's number, so no rehearsal is needed.
+        ``history`` is the real run's. ``is_pure``: the step is known to depend on nothing but the
+        weights and the step's number, so the rehearsal need not be checked.
         """
+        assert self._effects is not None
         self.release()
-        real_outcome = self._outcome()
+        real_stepped, real_rates = self._stepped, self._rates()
+        is_hidden = not is_pure and set(real_stepped) - set(map(id, self._effects.optimizers))
+        if ranks.on_any(bool(is_hidden), self._device):
+            return self.close(HIDDEN_OPTIMIZER)
+        self._hook = self._watch_optimizers()
         own, failure = self._call(step)
+        # A step that counts its calls does other things the second time. A scaler may skip steps.
+        is_alike = self._stepped == real_stepped or self._effects.has_scaler
+        if self.steps == 0:  # later, the step size may follow the loss
+            is_alike = is_alike and self._rates() in (real_rates, self._first_rates)
         with torch.no_grad():
-            outcome = self._outcome()
             self._grads = [p.grad for p in self.params]
             self._grads = [g.clone() if g is not None and g._is_view() else g for g in self._grads]
         self.show_the_real_run()
         self._versions = self._snapshot.versions(), self._grad_versions()
         self.steps += 1
         real, own = readings.read([loss, own], self._device)
-        is_alike = outcome == real_outcome
         if self.steps == 1:
             is_alike = is_alike and abs(own - real) <= self._rounding(real)
-        verdict = self._judge(real, own, failure, is_alike or is_pure, fall)
+        verdict = self._judge(real, own, failure, is_alike or is_pure, history)
         self._effects = self._before = None
         return verdict
 
-    def _outcome(self) -> tuple[Any, ...]:
-        """What a step must do to the copy as it did to the run, unless it counts its own calls."""
-        assert self._effects is not None
-        rates = [float(lr) for lr in readings.step_sizes(self._optimizer)[0]]
-        # Later, the step size may follow the loss. A scaler skips steps that overflow.
-        skips = self._effects.has_scaler or self._optimizer_steps > 1
-        return rates if self.steps == 0 else None, skips or self._optimizer_steps
+    def _rates(self) -> list[float]:
+        return [float(lr) for lr in readings.step_sizes(self._optimizer)[0]]
 
     def _call(self, step: Callable[[], Any]) -> tuple[readings.Value, str | None]:
         """The copy's loss, and why it has none. The copy stays in the model."""
@@ -227,13 +237,11 @@ class SideTrial:
     def _moving(self) -> Iterator[None]:
         """Move the weights right after the optimizer has, so that the step's own clamp follows."""
         members, has_moved, saw_gradients = hooked_family(self._optimizer), False, False
-        self._optimizer_steps = 0
 
         @torch._disable_dynamo
         @torch.no_grad()
         def after_optimizer(member: Optimizer, *_: object) -> None:
             nonlocal has_moved, saw_gradients
-            self._optimizer_steps += 1
             if self._pushes and self.steps and any(p.grad is not None for p in self.params):
                 if self.steps % PUSH_EVERY == 0:
                     self._pushes.mark_coordinates_with_gradient(by_gradient=True)
@@ -282,7 +290,7 @@ class SideTrial:
         return fmean([real - own for real, own in pairs] or [0.0])
 
     def _judge(
-        self, real: float, own: float, failure: str | None, is_alike: bool, fall: float
+        self, real: float, own: float, failure: str | None, is_alike: bool, history: History
     ) -> Trial | None:
         if failure or not math.isfinite(real + own):
             return self.close(failure or "the loss was not finite", own)
@@ -292,7 +300,7 @@ class SideTrial:
             return self.close(NOT_REPEATABLE)
         if self._other_weights is None:
             self._other_weights = self._checksum()
-        bar = max(self._evidence.tolerance, 3 * fall)
+        bar = self._bar(history)
         resting = self.steps - 1 - self._push_steps
         if self.move == "resample" and resting <= 0:
             return self._judge_attempt(real - own, bar, is_last=resting == 0)
@@ -308,6 +316,14 @@ class SideTrial:
         if ahead <= 0 or gain + closing * ahead / WINDOW <= bar:
             return self.close("not clearly lower")
         return None
+
+    def _bar(self, history: History) -> float:
+        """The least gain that wins: more than noise, and than the run will soon gain by itself."""
+        own, real = (_deviation(x[-WINDOW:]) for x in (self._evidence.losses, self._real_losses))
+        # With small batches the plateau's noise can be as large as any gain. An escape ends it.
+        calming = max(0.5, own / real) if own < real else 1.0
+        self._evidence.plateau = self._evidence.plateau._replace(spread=calming * history.spread())
+        return max(self._evidence.tolerance, 3 * history.latest_fall())
 
     def _rounding(self, loss: float) -> float:
         """How far two equal steps may differ. A GPU adds in no fixed order."""

@@ -107,6 +107,13 @@ class History:
         _, third, fourth = self._quarters()
         return third.mean - fourth.mean
 
+    def spread(self) -> float:
+        """The standard deviation of a reading, in the later half."""
+        _, third, fourth = self._quarters()
+        freedom = max(1, third.count + fourth.count - 2)
+        # Widened as Student's t is, since a few readings may agree by chance.
+        return math.sqrt((third.squares + fourth.squares) / freedom) * (1 + 3 / freedom)
+
     def plateau(self, *, eager: bool = False) -> Plateau | None:
         """Where the loss stands, if it has stalled.
 
@@ -129,8 +136,5 @@ class History:
             )
         is_negligible = abs(third.mean - fourth.mean) + fourth.spread <= _NEGLIGIBLE * descent
         is_creeping = eager and third.mean - fourth.mean <= _CREEPING * descent
-        freedom = max(1, third.count + fourth.count - 2)
-        # Widened as Student's t is, since a few readings may agree by chance.
-        spread = math.sqrt((third.squares + fourth.squares) / freedom) * (1 + 3 / freedom)
-        found = Plateau(level, spread, descent, max(third.lr, fourth.lr))
+        found = Plateau(level, self.spread(), descent, max(third.lr, fourth.lr))
         return found if is_lost_in_noise or is_negligible or is_creeping else None

@@ -1,81 +1,206 @@
-"""``PerturbOnPlateau`` in any Lightning Trainer."""
+"""``PerturbOnPlateau`` in any Lightning Trainer.
+
+After each optimizer step, an open trial gets the same batches through Lightning's own
+optimization loop. So accumulation, clipping, precision and the module's hooks are as in the fit.
+"""
 
 import importlib
 import importlib.util
-from collections.abc import Mapping
+import inspect
+import warnings
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pytorch_lightning
+from pytorch_lightning.loggers.logger import DummyLogger
 
 from pgdot.escape.plateau import PerturbOnPlateau, check_options
 from pgdot.escape.readings import Value, scalar
+from pgdot.integrations.recording import RecordedBatch
 
 # Lightning comes under two names, and each Trainer accepts only its own Callback.
 _BASES: Any = (pytorch_lightning.Callback,)
 if importlib.util.find_spec("lightning") and importlib.util.find_spec("lightning.pytorch"):
     _BASES += (importlib.import_module("lightning.pytorch").Callback,)
 
+_HOOKS_OF_A_STEP = (
+    *("on_train_batch_start", "training_step", "on_before_zero_grad", "optimizer_zero_grad"),
+    *("on_before_backward", "backward", "on_after_backward", "on_before_optimizer_step"),
+    *("configure_gradient_clipping", "optimizer_step", "on_train_batch_end"),
+)
+
 
 class PerturbOnPlateauCallback(*_BASES):  # type: ignore[misc]
     """Takes the ``seed`` and the keywords of ``PerturbOnPlateau``, and holds one as ``escape``.
 
-    A trial's weights are in the module only while it trains on a batch. Validation and
-    checkpoints get the weights from before an open trial, which then goes on. The fit's end
-    settles it.
+    Trials run beside the fit. Other callbacks, loggers and validation see only the real run.
     """
+
+    _ignores_checkpoints = False
 
     def __init__(self, seed: int | None = None, **options: Any) -> None:
         check_options(seed, **options)
         self._seed, self._options = seed, options
         self.escape: PerturbOnPlateau | None = None
         self._saved: dict[str, Any] | None = None  # from a checkpoint, until there is an optimizer
-        self._losses: list[Value] = []  # of the batches that one optimizer step accumulates
-        self._global_step = 0
+        self._at_the_end: dict[str, Any] | None = None  # with the trial that the fit's end cut
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._ignores_checkpoints = stage != "fit"
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._ignores_checkpoints = False
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if len(trainer.optimizers) != 1:
-            raise ValueError(
-                f"PerturbOnPlateauCallback needs one optimizer, and the module has "
-                f"{len(trainer.optimizers)}: use a PerturbOnPlateau for each in training_step"
-            )
+        saved, self._saved, self._at_the_end, self.escape = self._saved, None, None, None
+        self._start_the_next_step(trainer)
+        if obstacle := _obstacle(trainer, pl_module):
+            _give_up(obstacle)
+            return
         self.escape = PerturbOnPlateau(
             trainer.optimizers[0], pl_module, self._seed, **self._options
         )
-        if self._saved is not None:
-            self.escape.load_state_dict(self._saved)
-        self._saved, self._losses, self._global_step = None, [], trainer.global_step
+        if saved:
+            self.escape.load_state_dict(saved)
+            self.escape.continue_beside()
 
-    def on_train_batch_start(self, *_: Any) -> None:
-        assert self.escape is not None
-        self.escape._set_aside(False)
+    def _start_the_next_step(self, trainer: Any) -> None:
+        self._global_step, self._has_begun = trainer.global_step, False
+        # Of the batches that one optimizer step accumulates.
+        self._losses: list[Value] = []
+        self._batches: list[RecordedBatch] = []
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, index: int) -> None:
+        if self.escape is None:
+            return
+        if not self._has_begun:
+            self.escape.before_real_step(_roots(trainer, pl_module))
+            self._has_begun = True
+        if self.escape.repeats_steps:
+            counters = [progress.state_dict() for progress in _progress(trainer)]
+            self._batches.append(RecordedBatch.of(batch, (index, counters)))
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, *_: Any) -> None:
-        assert self.escape is not None
-        loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
-        if loss is not None:
-            self._losses.append(scalar(loss))
+        if self.escape is None:
+            return
+        self._losses += _losses_in(outputs)
+        if trainer.global_step == self._global_step:
+            return
+        if self._losses:
+            repeat = partial(_repeat, trainer, pl_module, self._batches)
+            self.escape.after_real_step(_mean(trainer, self._losses), repeat)
         elif not pl_module.automatic_optimization:
-            raise ValueError(
-                "PerturbOnPlateauCallback needs the loss: return it from training_step"
-            )
-        if trainer.global_step != self._global_step:
-            if self._losses:
-                # Lightning has divided each by the number that it accumulates.
-                share = trainer.accumulate_grad_batches / len(self._losses)
-                self.escape.step(sum(self._losses) * share)
-            self._losses, self._global_step = [], trainer.global_step
-        self.escape._set_aside(True)
+            self.escape.interrupt()
+            self.escape = None
+            _give_up("training_step returns no loss: return it")
+        self._start_the_next_step(trainer)
 
     def on_train_end(self, *_: Any) -> None:
-        if self.escape is not None:
+        self._batches = []
+        if self.escape is not None and self.escape.in_trial:
+            self._at_the_end = self.escape.state_dict()  # a checkpoint may yet be saved
             self.escape.settle()
 
     def on_exception(self, *_: Any) -> None:
         if self.escape is not None:
-            self.escape._set_aside(True)
+            self.escape.interrupt()
 
     def state_dict(self) -> dict[str, Any]:
-        return self.escape.state_dict() if self.escape else self._saved or {}
+        if self.escape is None:
+            return self._saved or {}
+        return vars(self).get("_at_the_end") or self.escape.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.escape, self._saved = None, state_dict
+        if not self._ignores_checkpoints:  # validate(ckpt_path=...) loads callbacks too
+            self.escape, self._saved = None, state_dict
+
+
+def _obstacle(trainer: Any, module: Any) -> str | None:
+    if len(trainer.optimizers) != 1:
+        return f"it needs one optimizer, and the module has {len(trainer.optimizers)}"
+    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+        return "training_step draws its own batches from dataloader_iter"
+    if trainer.strategy.handles_gradient_accumulation:
+        return f"{type(trainer.strategy).__name__} keeps the optimizer's state to itself"
+    return None
+
+
+def _give_up(reason: str) -> None:
+    warnings.warn(
+        f"PerturbOnPlateauCallback runs no trials, since {reason}. The fit goes on without them.",
+        stacklevel=1,
+    )
+
+
+def _roots(trainer: Any, module: Any) -> Iterator[Any]:
+    """What leads to the state that a step changes."""
+    for name in _HOOKS_OF_A_STEP:
+        hook = getattr(module, name)
+        if not getattr(hook, "__module__", "").startswith(("lightning.", "pytorch_lightning.")):
+            yield hook
+    yield trainer.strategy.model
+    yield getattr(trainer.precision_plugin, "scaler", None)
+    yield from (config.scheduler for config in trainer.lr_scheduler_configs)
+
+
+def _progress(trainer: Any) -> list[Any]:
+    """The counters behind ``global_step`` and the accumulation."""
+    loop = trainer.fit_loop.epoch_loop
+    automatic, manual = loop.automatic_optimization, loop.manual_optimization
+    return [loop.batch_progress, automatic.optim_progress, manual.optim_step_progress]
+
+
+def _losses_in(outputs: Any) -> list[Value]:
+    loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+    return [] if loss is None else [scalar(loss)]
+
+
+def _mean(trainer: Any, losses: list[Value]) -> Value:
+    # Lightning has divided each by the number that it accumulates.
+    return sum(losses) * (trainer.accumulate_grad_batches / len(losses))
+
+
+def _repeat(trainer: Any, module: Any, batches: list[RecordedBatch]) -> Value:
+    loop, losses = trainer.fit_loop.epoch_loop, []
+    with _unobserved(trainer, module):
+        for recorded in batches:
+            batch, (index, counters) = recorded.rewound(), recorded.context
+            _set_progress(trainer, counters)
+            if module.on_train_batch_start(batch, index) == -1:
+                continue
+            arguments = loop._build_kwargs(OrderedDict(), batch, index)
+            if module.automatic_optimization:
+                outputs = loop.automatic_optimization.run(trainer.optimizers[0], index, arguments)
+            else:
+                outputs = loop.manual_optimization.run(arguments)
+            module.on_train_batch_end(outputs, batch, index)
+            losses += _losses_in(outputs)
+    return _mean(trainer, losses) if losses else float("nan")
+
+
+def _set_progress(trainer: Any, counters: list[Any]) -> None:
+    for progress, state in zip(_progress(trainer), counters, strict=True):
+        progress.load_state_dict(state)
+
+
+@contextmanager
+def _unobserved(trainer: Any, module: Any) -> Iterator[None]:
+    """Without callbacks and logs. The escape itself restores the module's attributes afterwards."""
+    counters = [progress.state_dict() for progress in _progress(trainer)]
+    real = {name: getattr(trainer, name) for name in ("callbacks", "loggers", "should_stop")}
+    profiler, passive = trainer.profiler, pytorch_lightning.profilers.PassThroughProfiler()
+    try:
+        trainer.callbacks, trainer.loggers = [], [DummyLogger() for _ in real["loggers"]]
+        trainer.profiler = passive
+        for part in module.modules():
+            if hasattr(type(part), "log_dict"):  # a LightningModule, under either name
+                part.log = lambda *_, **__: None
+        yield
+    finally:
+        for name, value in real.items():
+            setattr(trainer, name, value)
+        trainer.profiler = profiler
+        _set_progress(trainer, counters)
