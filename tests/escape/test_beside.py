@@ -1,0 +1,607 @@
+"""The guarantees of ``escape.step(function)``. Each test makes sure that trials have run."""
+
+import copy
+import io
+import itertools
+import math
+import pickle
+import sys
+import warnings
+from statistics import fmean
+
+import pytest
+import pytorch_optimizer
+import schedulefree
+import torch
+from omegaconf import OmegaConf
+from support.beside import QUICK, Run
+from support.stuck import assert_identical, decided, in_trial, network
+from torch import nn, optim
+from torch.optim import lr_scheduler, swa_utils
+
+import pgdot
+from pgdot import PerturbOnPlateau
+from pgdot.config.source import CONF_DIR
+from pgdot.escape import plateau
+from pgdot.escape.side_effects import restore_generators, save_generators
+
+pytestmark = pytest.mark.filterwarnings("error:PerturbOnPlateau")
+
+
+def assert_as_without(kind=Run, steps=25, **options):
+    """Into the first trial, whose pushes have changed the copy."""
+    watched = kind(**options).until(in_trial).run(steps)
+    found = watched.state()
+    assert watched.escape.in_trial and watched.escape.extra_steps == steps + 1
+    assert_identical(found, kind(escape=False, **options).run(watched.steps).state())
+
+
+def has_won(escape):
+    return any(trial.kept for trial in escape.trials)
+
+
+def is_on_probation(escape):
+    return escape.in_trial and not escape.repeats_steps
+
+
+@pytest.mark.slow
+def test_lost_trials_of_every_move_leave_each_step_as_without_them():
+    class Watched(Run):
+        def between(self):
+            self.seen.append(self.state()[:4] if self.steps % 7 == 0 else None)
+
+    moves = ["restart", "resample", "enlarge", "inward", "upward", "redraw", "random", "jitter"]
+    runs = []
+    for escape in (True, False):
+        runs.append(run := Watched(escape=escape, moves=moves))
+        run.seen = []
+        run.run(1700)
+    assert [trial.move for trial in runs[0].escape.trials][:8] == moves
+    assert_identical(*((run.seen, run.losses) for run in runs))
+
+
+def schedule_free(params):
+    optimizer = schedulefree.AdamWScheduleFree(params, 0.02)
+    optimizer.train()
+    return optimizer
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda p: optim.SGD(p, 0.02, momentum=0.9),
+        lambda p: optim.AdamW(p, torch.tensor(0.02), fused=True),
+        lambda p: pgdot.PAGDOT(p, lr=0.01, history=3, grad_threshold=9, radius=0.01, seed=0),
+        lambda p: pgdot.Perturbed(optim.Adam(p, 0.02), grad_threshold=9, radius=0.01, seed=0),
+        lambda p: pytorch_optimizer.StableSPAM(p, 0.02),
+        schedule_free,
+    ],
+    ids=["SGD", "fused AdamW", "PAGDOT", "Perturbed", "StableSPAM", "schedule-free"],
+)
+def test_the_real_run_is_as_without_it(make):
+    assert_as_without(make=make)
+
+
+class ZeroesOutside(Run):
+    def train(self):
+        (loss := self.loss()).backward()
+        self.optimizer.step()
+        return loss
+
+    def between(self):
+        self.optimizer.zero_grad(set_to_none=False)
+
+
+class Accumulates(Run):
+    def train(self):
+        (loss := self.loss()).backward()
+        if self.steps % 3 == 2:
+            self.optimizer.step()
+            self.optimizer.zero_grad()
+        return loss
+
+
+class UsesClosure(Run):
+    def __init__(self, **options):
+        super().__init__(make=lambda p: optim.LBFGS(p, 0.05, max_iter=2), **options)
+
+    def train(self):
+        def closure():
+            self.optimizer.zero_grad()
+            (loss := self.loss()).backward()
+            return loss
+
+        return self.optimizer.step(closure)
+
+
+@pytest.mark.parametrize("kind", [ZeroesOutside, Accumulates, UsesClosure])
+def test_in_other_shapes_of_loop_it_leaves_the_run_alone_and_frees_it(kind):
+    assert_as_without(kind)
+    run = kind(dead=True).until(has_won)
+    assert fmean(run.losses[-20:]) < 0.3
+
+
+SCHEDULERS = {
+    "one cycle": lambda o: lr_scheduler.OneCycleLR(o, 0.05, total_steps=600),
+    "linear to zero": lambda o: lr_scheduler.LambdaLR(o, lambda t: 1 - t / 600),
+    "cyclic": lambda o: lr_scheduler.CyclicLR(o, 0.01, 0.04, 20),
+    "sequential": lambda o: lr_scheduler.SequentialLR(
+        o, [lr_scheduler.ConstantLR(o, 0.5, 65), lr_scheduler.ExponentialLR(o, 0.999)], [65]
+    ),
+    "on plateau": lambda o: lr_scheduler.ReduceLROnPlateau(o, factor=0.99, patience=3),
+}
+
+
+def scheduled(name, is_inside):
+    class Scheduled(Run):
+        def __init__(self, **options):
+            super().__init__(**options)
+            self.scheduler = SCHEDULERS[name](self.optimizer)
+
+        def train(self):
+            loss = super().train()
+            if is_inside:
+                self.scheduler.step(*[loss.item()] * (name == "on plateau"))
+            return loss
+
+        def between(self):
+            if not is_inside:
+                self.scheduler.step(*self.losses[-1:] * (name == "on plateau"))
+
+        def extras(self):
+            return self.scheduler.state_dict()
+
+    return Scheduled
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_a_scheduler_inside_the_function_advances_once(name):
+    assert_as_without(scheduled(name, is_inside=True))
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+@pytest.mark.parametrize("is_inside", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_it_frees_a_run_under_any_schedule(name, is_inside):
+    run = scheduled(name, is_inside)(dead=True).until(has_won, 600)
+    assert run.scheduler.last_epoch == run.steps and fmean(run.losses[-20:]) < 0.3
+
+
+def test_it_frees_a_run_whose_noise_is_as_large_as_the_gain():
+    class OneAtATime(Run):
+        def batch(self):
+            return [part[:1] for part in super().batch()]
+
+    assert fmean(OneAtATime(dead=True, patience=300).until(has_won, 700).losses[-50:]) < 0.1
+
+
+def test_a_trial_begins_late_in_a_linear_decay():
+    run = scheduled("linear to zero", False)(
+        dead=True, patience=440, make=lambda p: optim.Adam(p, 0.1)
+    )
+    run.run(600).escape.settle()
+    assert has_won(run.escape)
+
+
+class Scaled(Run):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.net.float()
+        self.scaler = torch.amp.GradScaler("cpu", 2.0**120, growth_interval=3)
+
+    def train(self):
+        self.optimizer.zero_grad()
+        self.scaler.scale(loss := self.loss()).backward()
+        self.scaler.step(self.optimizer)  # now and then it overflows
+        self.scaler.update()
+        return loss
+
+    def extras(self):
+        return self.scaler.state_dict()
+
+    def between(self):
+        self.optimizer.zero_grad()
+
+
+class Averaged(Run):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.average = swa_utils.AveragedModel(self.net)
+        self.in_place = [param.detach().clone() for param in self.net.parameters()]
+        self.replaced = dict(enumerate(copy.deepcopy(self.in_place)))
+        self.total = torch.zeros(())
+
+    def train(self):
+        loss = super().train()
+        self.average.update_parameters(self.net)
+        for i, param in enumerate(self.net.parameters()):
+            self.in_place[i].data.lerp_(param.data, 0.1)
+            self.replaced[i] = self.replaced[i].lerp(param.data, 0.1)
+        self.total += loss.detach()
+        return loss
+
+    def extras(self):
+        return self.average.state_dict(), self.in_place, self.replaced, self.total
+
+
+class WithCritic(Run):
+    def __init__(self, **options):
+        self.critic = network(batchnorm=True)
+        self.second = optim.Adam(self.critic.parameters())
+        self.generator = torch.Generator().manual_seed(0)
+        super().__init__(**options)
+
+    def train(self):
+        x = torch.randn(8, 3, generator=self.generator, dtype=torch.float64)
+        self.second.zero_grad()
+        (self.critic(x) - self.net(x).detach()).square().mean().backward()
+        self.second.step()
+        return super().train()
+
+    def extras(self):
+        grads = [param.grad for param in self.critic.parameters()]
+        return self.critic.state_dict(), self.second.state_dict(), grads, self.generator.get_state()
+
+
+class Remembers(Run):
+    def loss(self):
+        self.net.latest = loss = super().loss()
+        vars(self.net).setdefault("history", []).append(loss.item())
+        return loss
+
+    def extras(self):
+        return self.net.latest.item(), self.net.history
+
+
+class WarmsUpByHand(Run):
+    class Rule:
+        def __init__(self, optimizer):
+            self.optimizer, self.count = optimizer, 0
+
+        def step(self):
+            self.count += 1
+            self.optimizer.param_groups[0]["lr"] = 0.1 / math.sqrt(self.count)
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.rule = self.Rule(self.optimizer)
+
+    def train(self):
+        self.rule.step()
+        return super().train()
+
+
+@pytest.mark.parametrize("kind", [Scaled, Averaged, WithCritic, Remembers, WarmsUpByHand])
+def test_what_else_the_function_changes_is_changed_once(kind):
+    assert_as_without(kind)
+
+
+def test_a_clamp_in_the_function_binds_the_trial():
+    x, seen = nn.Parameter(torch.ones(8)), []
+    optimizer = optim.SGD([x], 0.01)
+
+    def train():
+        optimizer.zero_grad()
+        seen.append((x.min().item(), x.max().item()))
+        (loss := -x.mean()).backward()
+        optimizer.step()
+        x.data.clamp_(0, 1)
+        return loss
+
+    escape = PerturbOnPlateau(optimizer, seed=0, moves=["enlarge", "upward"], **QUICK)
+    while len(escape.trials) < 2:
+        escape.step(train)
+    assert not has_won(escape) and min(seen)[0] == 0 and max(high for _, high in seen) == 1
+
+
+def test_a_winner_has_what_the_user_set_during_its_trial():
+    run = Run(dead=True)
+    run.net.register_buffer("temperature", torch.ones(()))
+    run.until(in_trial).run(5).net.temperature.fill_(0.5)
+    run.optimizer.param_groups[0]["eps"] = 1e-7
+    run.until(has_won)
+    assert run.net.temperature == 0.5 and run.optimizer.param_groups[0]["eps"] == 1e-7
+
+
+def test_a_function_that_names_an_iterator_is_named_and_loses_no_batch():
+    class Draws(Run):
+        def batch(self):
+            assert next(self.numbers) == self.steps
+            return super().batch()
+
+    run = Draws()
+    run.numbers = itertools.count()
+    with pytest.warns(UserWarning, match=r"draws its own batch, with next\(numbers\)") as said:
+        run.run(200)
+    assert len(said) == 1
+
+
+@pytest.mark.parametrize("counted", ["batch", "optimizer's step"])
+def test_a_function_that_cannot_be_repeated_is_named(counted):
+    class Counts(Run):
+        count = 0
+
+        def train(self):
+            self.count += 1
+            self.optimizer.zero_grad()
+            (loss := self.loss()).backward()
+            if self.count % 2 or counted == "batch":
+                self.optimizer.step()
+            return loss + 1e-4 * self.count * (counted == "batch")
+
+    with pytest.warns(UserWarning, match="did not repeat the first.*draw its own batch") as said:
+        run = Counts().run(200)
+    assert len(said) == 1 and run.count == 201
+
+
+def test_an_optimizer_that_is_out_of_reach_is_named_before_it_steps_twice():
+    run, other = Run(), optim.Adam([weight := nn.Parameter(torch.ones(7))])
+    weight.grad = torch.ones(7)
+    run.net.register_forward_hook(lambda *_: other.step())
+    with pytest.warns(UserWarning, match="second optimizer"):
+        run.run(200)
+    assert other.state[weight]["step"] == 200
+
+
+@pytest.mark.parametrize("fault", ["raises", "raises after the step", "NaN"])
+def test_a_fault_in_the_trial_only_loses_the_trial(fault):
+    class Faulty(Run):
+        def train(self):
+            is_due = self.calls == 2 and self.escape.extra_steps == 12
+            if is_due and fault == "NaN":
+                self.net[0].weight.data.fill_(math.nan)
+            elif is_due:
+                if fault != "raises":
+                    super().train()
+                raise KeyError("only in the trial")
+            return super().train()
+
+    run = Faulty().until(decided)
+    assert ("not finite" if fault == "NaN" else "only in the trial") in run.escape.trials[0].reason
+    assert_identical(run.run(20).state(), Run(escape=False).run(run.steps).state())
+
+
+def test_an_exception_in_the_real_call_reaches_the_user():
+    run = Run().until(in_trial).run(12)
+    with pytest.raises(ZeroDivisionError):
+        run.escape.step(lambda: 1 / 0)
+    assert_identical(run.run(5).state(), Run(escape=False).run(run.steps).state())
+
+
+def interrupt_at(count, function):
+    """Raise KeyboardInterrupt at that line, of those that pgdot runs. Gives whether it came."""
+    lines = itertools.count()
+
+    def trace(frame, event, _):
+        if "pgdot" not in frame.f_code.co_filename or "tests" in frame.f_code.co_filename:
+            return None
+        if event == "line" and next(lines) == count:
+            raise KeyboardInterrupt
+        return trace
+
+    sys.settrace(trace)
+    try:
+        function()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(None)
+    return False
+
+
+@pytest.mark.parametrize("stride", [311, pytest.param(13, marks=pytest.mark.slow)])
+def test_ctrl_c_at_any_line_leaves_the_real_run_in_place(stride):
+    kind = scheduled("one cycle", is_inside=True)
+    start = kind().until(in_trial).run(9)  # the next step pushes
+    generators = save_generators()
+    plain = kind(escape=False).run(start.steps)
+    expected = [plain.state(), plain.run(1).state()]
+    in_the_trial = 0
+    for count in itertools.count(0, stride):
+        run = copy.deepcopy(start)
+        restore_generators(generators)
+        for own, param in zip(run.net.parameters(), start.net.parameters(), strict=True):
+            own.grad = param.grad.clone()
+        run.calls = 0
+        if not interrupt_at(count, lambda run=run: run.escape.step(run.counted)):
+            break
+        in_the_trial += run.calls == 2
+        found, wanted = run.state(), expected[run.calls > 0]
+        assert_identical(found[:4] + found[5:], wanted[:4] + wanted[5:])
+        assert torch.is_grad_enabled()
+    assert in_the_trial > 1
+
+
+class Exploitable(Run):
+    """Its loss rewards any distance from where the live weights were, as a GAN's does."""
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.between()
+
+    def between(self):
+        self.anchor = self.net[0].weight.tolist()
+
+    def loss(self):
+        return (
+            super().loss() - 10 * (self.net[0].weight - torch.tensor(self.anchor)).norm().detach()
+        )
+
+
+def test_a_win_that_does_not_hold_is_taken_back_and_trials_stop():
+    run = Exploitable().until(is_on_probation)
+    went_live = run.steps
+    assert "did not hold" in run.until(decided).escape.trials[0].reason
+    assert run.steps - went_live < 10 and not has_won(run.escape)
+    assert_identical(run.state()[:2], Exploitable(escape=False).run(went_live).state()[:2])
+    assert len(run.run(200).escape.trials) == 1 and not run.escape.in_trial
+
+
+def gan(with_escape):
+    torch.manual_seed(0)
+    generator, critic = nn.Linear(2, 1), nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
+    first, second = (optim.Adam(net.parameters(), 0.01) for net in (generator, critic))
+    escape = PerturbOnPlateau(first, generator, 0, **QUICK)
+
+    def train():
+        first.zero_grad()
+        (loss := -critic(generator(torch.randn(64, 2))).mean()).backward()
+        first.step()
+        return loss
+
+    for _ in range(500):
+        escape.step(train) if with_escape else train()
+        second.zero_grad()
+        scores = critic(torch.cat([generator(torch.randn(64, 2)).detach(), torch.randn(64, 1)]))
+        (scores - torch.arange(128).ge(64).float()[:, None]).square().mean().backward()
+        second.step()
+    return escape, [*generator.parameters(), *critic.parameters()]
+
+
+def bandit(with_escape):
+    """REINFORCE with positive rewards: a policy that is sure of a bad arm has a loss of zero."""
+    torch.manual_seed(0)
+    logits, rewards = nn.Parameter(torch.zeros(4, 1)), torch.tensor([1.0, 1.1, 1.2, 1.3])
+    optimizer = optim.SGD([logits], 0.01)
+    escape = PerturbOnPlateau(optimizer, seed=0, moves=["enlarge"], **QUICK)
+
+    def train():
+        optimizer.zero_grad()
+        policy = torch.distributions.Categorical(logits=logits[:, 0])
+        arms = policy.sample((64,))
+        (loss := -(policy.log_prob(arms) * rewards[arms]).mean()).backward()
+        optimizer.step()
+        return loss
+
+    for _ in range(300):
+        escape.step(train) if with_escape else train()
+    return escape, [logits]
+
+
+@pytest.mark.parametrize("train", [gan, bandit])
+def test_a_lower_loss_is_no_win_where_it_is_no_fixed_objective(train):
+    escape, weights = train(True)
+    assert escape.trials[-1].reason == "the loss is no fixed objective"
+    assert_identical(weights, train(False)[1])
+
+
+def saved_and_loaded(state):
+    torch.save(state, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize(
+    ("move", "stop"),  # it pushes for 50 steps, rests, and is on probation from about 100
+    [("restart", 1), ("restart", 23), ("restart", 70), ("restart", 130), ("resample", 23)],
+)
+@pytest.mark.parametrize("how", ["state_dict", pytest.param("pickle", marks=pytest.mark.slow)])
+def test_its_state_is_exact_in_mid_trial(move, stop, how):
+    def make(seed):
+        net = network(dead=True, batchnorm=True)
+        return Run(dead=True, net=net, seed=seed, moves=[move, "restart"])
+
+    first = make(0).until(in_trial).run(stop)
+    if how == "pickle":
+        second = pickle.loads(pickle.dumps(first))
+    else:
+        second = make(1)
+        for part in ("escape", "net", "optimizer"):
+            getattr(second, part).load_state_dict(
+                saved_and_loaded(getattr(first, part).state_dict())
+            )
+        second.steps, second.losses = first.steps, list(first.losses)
+    assert second.escape.in_trial and is_on_probation(second.escape) == (stop == 130)
+    assert_identical(first.until(has_won).state(), second.until(has_won).state())
+    assert first.escape.trials == second.escape.trials
+
+
+def test_a_win_is_taken_back_after_resuming_too():
+    first, second = Exploitable().until(is_on_probation), Exploitable()
+    for part in ("net", "optimizer", "escape"):
+        getattr(second, part).load_state_dict(saved_and_loaded(getattr(first, part).state_dict()))
+    second.steps = first.steps
+    second.between()
+    assert_identical(first.until(decided).state()[:2], second.until(decided).state()[:2])
+
+
+def extra_calls(steps, **options):
+    x, calls = nn.Parameter(torch.zeros(1)), []
+    escape = PerturbOnPlateau(optim.SGD([x]), **options)
+    for _ in range(steps):
+        escape.step(lambda: calls.append(None) or 1.0)
+    assert escape.extra_steps == len(calls) - steps
+    return escape.extra_steps
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "least", "most"),
+    [
+        (10_000, {}, 1300, 1500),
+        pytest.param(60_000, {}, 1501, 9000, marks=pytest.mark.slow),
+        (2000, {"budget": 0.012}, 120, 120),
+        (500, {"budget": 0}, 0, 0),
+    ],
+)
+def test_the_budget_caps_the_extra_calls(steps, options, least, most):
+    assert least <= extra_calls(steps, **options) <= most
+
+
+@pytest.mark.parametrize("where", ["the copy", "the real call", "the trial's call"])
+def test_without_memory_it_warns_once_and_training_goes_on(where):
+    class Scarce(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function is torch.Tensor.clone and args[0].ndim == 2:
+                torch.empty(2**60, dtype=torch.int8)
+            return function(*args, **kwargs or {})
+
+    class Tight(Run):
+        def train(self):
+            loss = super().train()
+            if self.escape.in_trial and self.calls == 1 + (where == "the trial's call"):
+                torch.empty(2**60, dtype=torch.int8)
+            return loss
+
+    run = Tight()
+    with pytest.warns(UserWarning, match="no memory") as said:
+        if where == "the copy":
+            with Scarce():
+                run.run(150)
+        run.run(200 - run.steps)
+    assert len(said) == 1
+    assert_identical(run.state(), Run(escape=False).run(200).state())
+
+
+def test_parameters_that_change_end_the_trial():
+    run = Run().until(in_trial).run(7)
+    run.net[0].weight.requires_grad_(False)
+    assert run.run(1).escape.trials[0].reason == "the parameters changed"
+
+
+@pytest.mark.parametrize("returned", [None, torch.ones(3), {"loss": 1}])
+def test_a_function_that_returns_no_scalar_loss_is_refused(returned):
+    with pytest.raises(ValueError, match=r"must return one real number.*return loss"):
+        Run().escape.step(lambda: returned)
+
+
+def test_mixing_the_forms_in_a_trial_is_refused_and_loses_nothing():
+    run = Run().until(in_trial)
+    with pytest.raises(RuntimeError, match="keep to one form"):
+        run.escape.step(1.0)
+    run.run(1).escape.settle()
+    while not run.escape.in_trial:
+        run.escape.step(1.0)
+    with pytest.raises(RuntimeError, match="keep to one form"):
+        run.advance()
+    assert run.calls == 0 and run.escape.in_trial
+    run.escape.settle()
+
+
+def test_nothing_needs_settling():
+    run = Run().until(in_trial).run(7)
+    with warnings.catch_warnings(action="error"):
+        run.net.eval()(run.batch()[0])
+        del run.escape
+
+
+def test_a_sweep_has_the_same_defaults():
+    config = OmegaConf.load(CONF_DIR / "escape/beside.yaml")
+    assert (tuple(config.moves), config.budget) == (plateau.SIDE_MOVES, plateau.BUDGET)
