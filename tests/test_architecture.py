@@ -44,10 +44,10 @@ def test_the_optimizers_need_only_torch_and_the_kernel_numba():
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = {
-        re.match(r"[\w-]+", line)[0] for line in project["dependencies"] + extras["dashboard"]
-    }
-    providers = packages_distributions()
+    lines = project["dependencies"] + extras["dashboard"] + extras["transformers"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in lines}
+    # Only the ecosystem's environment has transformers.
+    providers = {"transformers": ["transformers"], **packages_distributions()}
     for module in {name[0] for name in imports(PACKAGE)} - {"pgdot"}:
         assert declared & {name.lower().replace("_", "-") for name in providers[module]}, module
 

@@ -37,6 +37,16 @@ def test_ranks_decide_alike_and_as_one_process(ranks, alone, kind):
     torch.testing.assert_close(ranks[0][kind]["weights"], alone["weights"], rtol=0, atol=1e-6)
 
 
+def test_fsdp2_restores_buffers_after_resuming(ranks):
+    for rank in ranks:
+        assert_identical(*rank["with BatchNorm"])
+
+
+def test_zero_refuses_another_ranks_open_trial(ranks):
+    first, second = (rank["the first rank's state"] for rank in ranks)
+    assert first is None and "ZeRO" in second
+
+
 def test_with_accelerates_wrapper_and_a_compiled_model():
     loop = Loop(network(batchnorm=True), reported=flat)
     loop.optimizer = accelerate.Accelerator(cpu=True).prepare(loop.optimizer)

@@ -50,7 +50,7 @@ def test_lost_trials_of_every_move_leave_each_step_as_without_them():
         def between(self):
             self.seen.append(self.state()[:4] if self.steps % 7 == 0 else None)
 
-    moves = ["restart", "resample", "enlarge", "inward", "upward", "redraw", "random", "jitter"]
+    moves = ["resample", "enlarge", "inward", "upward", "redraw", "random", "jitter", "restart"]
     runs = []
     for escape in (True, False):
         runs.append(run := Watched(escape=escape, moves=moves))
@@ -172,6 +172,19 @@ def test_it_frees_a_run_whose_noise_is_as_large_as_the_gain():
             return [part[:1] for part in super().batch()]
 
     assert fmean(OneAtATime(dead=True, patience=300).until(has_won, 700).losses[-50:]) < 0.1
+
+
+def test_it_frees_a_run_that_dies_after_a_healthy_start():
+    class Dies(Run):
+        def between(self):
+            if self.steps == 250:
+                self.net[0].bias.data.fill_(-20)
+
+    healthy = network()
+    healthy[0].bias.data.fill_(1)
+    run = Dies(dead=True, net=healthy, patience=300).run(250)
+    assert fmean(run.losses[-20:]) < 0.01 and fmean(run.run(30).losses[-20:]) > 0.5
+    assert fmean(run.until(has_won, 550).losses[-20:]) < 0.1
 
 
 def test_a_trial_begins_late_in_a_linear_decay():

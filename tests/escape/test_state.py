@@ -71,6 +71,54 @@ def test_state_that_began_in_the_trial_goes_and_the_schedule_stays():
     assert late.tolist() == [1, 1]
 
 
+@pytest.mark.parametrize("name", ["StableSPAM", "Ranger21"])
+def test_counters_that_an_optimizer_keeps_as_attributes_are_restored_too(name):
+    def make(params):
+        options = {"num_iterations": 1000} if name == "Ranger21" else {}
+        return getattr(pytorch_optimizer, name)(list(params), **options)
+
+    undone, plain = (Loop(network(), make, flat, **QUICK) for _ in range(2))
+    undone.until(in_trial).run(23).escape.settle()
+    undone.steps = plain.run(undone.escape.trials[0].start).steps
+    plain.escape.settle()
+    assert_identical(undone.run(8).state(), plain.run(8).state())
+
+
+def test_what_others_add_or_remove_during_a_trial_stays_so():
+    loop = Loop(network(batchnorm=True), reported=flat, **QUICK)
+    loop.net.register_buffer("early", torch.ones(1))
+    loop.until(in_trial).net.register_buffer("late", torch.ones(1))
+    del loop.net.early
+    scheduler = optim.swa_utils.SWALR(loop.optimizer, swa_lr=0.02)
+    loop.run(5).escape.settle()
+    scheduler.step()
+    assert not loop.escape.trials[0].kept and loop.optimizer.param_groups[0]["swa_lr"] == 0.02
+    assert loop.net.late == 1 and not hasattr(loop.net, "early")
+
+
+@pytest.mark.parametrize("how", ["grown", "replaced"])
+def test_a_layer_that_changes_ends_the_trial_and_the_others_are_restored(how):
+    net = nn.Sequential(*network(), nn.BatchNorm1d(1).double())
+    loop = Loop(net, reported=flat, **QUICK)
+    loop.watch = True
+    loop.until(in_trial).run(7)
+    wider = nn.Linear(6, 2).double(), nn.BatchNorm1d(2).double()
+    for param in net[2:].parameters():
+        del loop.optimizer.state[param]
+    if how == "replaced":
+        net[2], net[3] = wider
+        loop.optimizer.param_groups[0]["params"] = list(net.parameters())
+    else:
+        old, new = (part.state_dict(keep_vars=True) for part in (net[2:], nn.Sequential(*wider)))
+        for tensor, values in zip(old.values(), new.values(), strict=True):
+            tensor.data, tensor.grad = values.data, None
+    loop.escape.step(1.0)
+    assert "parameters changed" in loop.escape.trials[0].reason
+    assert_identical(net[0].weight.data, loop.before[0]["0.weight"])
+    assert net[3].running_mean.shape == net[3].weight.shape == (2,)
+    assert all(state["exp_avg"].shape == p.shape for p, state in loop.optimizer.state.items())
+
+
 def test_a_group_that_joins_ends_the_trial():
     loop = Loop(reported=flat, **QUICK)
     loop.watch = True
@@ -284,6 +332,8 @@ def test_but_not_after_settling_or_saving(end, recwarn):
         (lambda o: PerturbOnPlateau(o, seed=0.5), "seed must be"),
         (lambda o: PerturbOnPlateau(o, patience=3), "patience must be"),
         (lambda o: PerturbOnPlateau(o, moves="inward"), "moves must be a list"),
+        (lambda o: PerturbOnPlateau(o, moves=["resample"]).step(1), r"needs step\(function\)"),
+        (lambda o: PerturbOnPlateau(o, budget=15), "budget must be a share"),
         (lambda o: PerturbOnPlateau(o).load_state_dict(o.state_dict()), "not the state of"),
     ],
 )

@@ -1,123 +1,177 @@
 """PerturbOnPlateauCallback in a real Trainer."""
 
+from statistics import fmean
+
 import pytest
 import pytorch_lightning as pl
 import torch
-from support.stuck import QUICK, Loop, assert_identical, batch, network
+from support.fits import Module, fit, outcome
+from support.stuck import QUICK, assert_identical
 from torch.utils.data import DataLoader
 
 from pgdot import PerturbOnPlateauCallback
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau")
+slow = pytest.mark.slow
 
 
-class Module(pl.LightningModule):
-    """With ``hopeless`` the loss never moves, so the first trial lasts from step 50 to 200."""
+class Manual(Module):
+    def __init__(self, dead=False):
+        super().__init__(dead)
+        self.automatic_optimization = False
 
-    def __init__(self, hopeless=True):
-        super().__init__()
-        self.net, self.hopeless, self.validated = (
-            network(dead=True, batchnorm=hopeless),
-            hopeless,
-            {},
-        )
-
-    def training_step(self, _):
-        x, y = batch(self.global_step)
-        loss = (self.net(x) - y).square().mean()
-        return loss - loss.detach() + 1 if self.hopeless else loss
-
-    def validation_step(self, _):
-        self.validated[self.global_step] = weights(self)
-
-    def configure_optimizers(self):
-        return torch.optim.Adam(self.parameters(), 0.02)
+    def training_step(self, batch):
+        self.optimizers().zero_grad()
+        self.manual_backward(loss := self.loss(batch))
+        self.optimizers().step()
+        self.lr_schedulers().step()
+        return loss
 
 
-def weights(module):
-    return {name: value.clone() for name, value in module.state_dict().items()}
+def scaled():
+    scaler = torch.amp.GradScaler("cpu", 2.0**15, growth_interval=5)
+    return {"plugins": pl.plugins.MixedPrecision("16-mixed", "cpu", scaler)}
 
 
-def fit(module, steps, *callbacks, resume=None, **options):
-    trainer = pl.Trainer(
-        accelerator="cpu",
-        max_steps=steps,
-        callbacks=list(callbacks),
-        logger=False,
-        enable_checkpointing=len(callbacks) > 1,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        **options,
-    )
-    trainer.fit(module, DataLoader(range(25)), DataLoader([0]), ckpt_path=resume)
-    return module
+SETUPS = [
+    pytest.param(
+        Module, lambda: {"accumulate_grad_batches": 2, "gradient_clip_val": 0.5}, id="sum"
+    ),
+    pytest.param(Module, lambda: {"precision": "bf16-mixed"}, id="bf16", marks=slow),
+    pytest.param(Module, scaled, id="fp16", marks=slow),
+    pytest.param(Manual, dict, id="manual", marks=slow),
+]
 
 
-@pytest.mark.parametrize("accumulate", [1, 5])
-@pytest.mark.slow
-def test_it_equals_the_plain_loop_whatever_the_validations(accumulate):
-    callback = PerturbOnPlateauCallback(0, patience=50, push_steps=100)
-    loop = Loop(patience=50, push_steps=100)
-    while not loop.escape.trials:
-        loop.step()
-    module = fit(Module(False), loop.steps, callback, accumulate_grad_batches=accumulate)
-    (found,), (expected,) = callback.escape.trials, loop.escape.trials
-    assert found.kept and found[:3] == expected[:3]
-    assert found.loss_before == pytest.approx(expected.loss_before)
-    torch.testing.assert_close(module.net.state_dict(), loop.net.state_dict())
+@pytest.mark.parametrize(("kind", "options"), SETUPS)
+def test_a_lost_trial_leaves_no_trace(kind, options):
+    callback = PerturbOnPlateauCallback(0, **QUICK)
+    found = outcome(fit(kind(), 110, callback, **options()))
+    (trial,) = callback.escape.trials
+    assert trial.reason == "settled early" and callback.escape.extra_steps >= 30
+    assert trial.loss_after != trial.loss_before
+    assert_identical(found, outcome(fit(kind(), 110, **options())))
 
 
-@pytest.mark.parametrize("weights_only", [False, True])
-def test_nothing_outside_training_sees_an_open_trial(tmp_path, weights_only):
-    saver = pl.callbacks.ModelCheckpoint(
-        tmp_path, "saved", every_n_train_steps=83, save_weights_only=weights_only
-    )
-    module = fit(Module(), 130, PerturbOnPlateauCallback(0, **QUICK), saver)
-    before = weights(fit(Module(), 50))
-    saved = dict(torch.load(tmp_path / "saved.ckpt", weights_only=True)["state_dict"])
-    for seen in (module.validated[75], module.validated[125], saved, weights(module)):
-        assert_identical(seen, before)
+@pytest.mark.parametrize(("kind", "options"), SETUPS)
+@slow
+def test_it_frees_a_dead_network(kind, options):
+    callback = PerturbOnPlateauCallback(0, **QUICK)
+    module = fit(kind(dead=True), 300, callback, **options())
+    assert callback.escape.trials[0].kept and fmean(module.losses[-20:]) < 0.1
 
 
-def test_a_checkpoint_from_the_middle_of_a_trial_resumes_exactly(tmp_path):
-    callbacks = [PerturbOnPlateauCallback(seed, **QUICK) for seed in (0, 1)]
+@pytest.mark.parametrize("stop", [pytest.param(100, marks=slow), pytest.param(200, marks=slow)])
+@pytest.mark.parametrize("when", ["during the fit", "after it"])
+def test_a_checkpoint_from_the_middle_of_a_trial_resumes_exactly(tmp_path, stop, when):
+    class Fixed(Module):  # Lightning does not save the random state
+        def loss(self, batch):
+            generator = torch.Generator().manual_seed(self.global_step)
+            return super().loss({"x": torch.randn(16, 4, generator=generator)})
+
+    first, second, third = (PerturbOnPlateauCallback(seed, **QUICK) for seed in (0, 1, 0))
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
-    straight = fit(Module(False), 250, callbacks[0], saver)
-    start = callbacks[0].escape.trials[0].start
-    resumed = fit(
-        Module(False), 250, callbacks[1], resume=tmp_path / f"step={start // 25 * 25 + 25}.ckpt"
-    )
-    assert callbacks[0].escape.trials == callbacks[1].escape.trials
-    assert_identical(weights(resumed), weights(straight))
+    straight, path = fit(Fixed(True), 300, first, saver), tmp_path / f"step={stop}.ckpt"
+    if when == "after it":
+        fit(Fixed(True), stop, third).trainer.save_checkpoint(path)
+    torch.load(path, weights_only=True)
+    resumed = fit(Fixed(True), 300, second, resume=path)
+    assert first.escape.trials[0].start < stop < first.escape.trials[0].end
+    assert first.escape.trials == second.escape.trials and first.escape.trials[0].kept
+    assert_identical(resumed.state_dict(), straight.state_dict())
 
 
-def test_an_error_leaves_the_decided_weights():
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("average", ["EMA", "SWA"])
+@slow
+def test_a_weight_average_sees_only_the_real_run_in_any_order(order, average):
+    def averaged(*callbacks):
+        if average == "EMA":
+            other = pl.callbacks.EMAWeightAveraging(decay=0.9)
+        else:  # it brings a new scheduler, in the middle of the trial
+            other = pl.callbacks.StochasticWeightAveraging(0.01, swa_epoch_start=4)
+        module = fit(Module(), -1, *[other, *callbacks][::order], max_epochs=5)
+        return module.validated, module.state_dict()
+
+    callback = PerturbOnPlateauCallback(0, **QUICK)
+    assert_identical(averaged(callback), averaged())
+    assert callback.escape.extra_steps > 30
+
+
+def test_a_trial_obeys_the_modules_own_hook():
+    largest = []
+
+    class Boxed(Module):
+        def training_step(self, batch):
+            largest.append(self.net[0].weight.abs().max().item())
+            return super().training_step(batch)
+
+        def on_train_batch_end(self, *_):
+            self.net[0].weight.data.clamp_(-0.6, 0.6)
+
+    fit(Boxed(), 90, PerturbOnPlateauCallback(0, moves=["enlarge"], **QUICK))
+    assert len(largest) > 100 and max(largest) == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
+def test_an_exception_in_the_trial_leaves_the_real_run(error):
+    callback = PerturbOnPlateauCallback(0, **QUICK)
+
     class Failing(Module):
         def on_after_backward(self):
-            if self.global_step == 80:
-                raise KeyError
+            if self.global_step == 84 and not self.trainer.callbacks:
+                raise error
 
-    with pytest.raises(KeyError):
-        fit(module := Failing(), 130, PerturbOnPlateauCallback(0, **QUICK))
-    assert_identical(weights(module), module.validated[50])
+    module = Failing()
+    if error is KeyError:
+        fit(module, 85, callback)
+    else:
+        with pytest.raises(SystemExit):
+            fit(module, 99, callback)
+    assert callback.escape.trials[0].reason in ("its step raised KeyError()", "interrupted")
+    found, expected = outcome(module), outcome(fit(Module(), 85))
+    assert module.global_step == 85 and found[:3] == expected[:3]
+    assert_identical(found[4:6], expected[4:6])
 
 
-def test_what_it_cannot_do_is_refused():
-    class Manual(Module):
-        def __init__(self, optimizers):
-            super().__init__()
-            self.automatic_optimization, self.count = False, optimizers
+def test_validating_a_checkpoint_neither_erases_the_escape_nor_reaches_the_next_fit(tmp_path):
+    callback = PerturbOnPlateauCallback(0, **QUICK)
+    module = fit(Module(), 100, callback, pl.callbacks.ModelCheckpoint(tmp_path))
+    module.trainer.validate(module, DataLoader([0]), ckpt_path="best", verbose=False)
+    assert callback.escape.trials
+    fit(Module(), 5, callback)
+    assert not callback.escape.trials and not callback.escape.extra_steps
 
-        def training_step(self, _):
-            pass
 
-        def configure_optimizers(self):
-            return [torch.optim.SGD(self.parameters()) for _ in range(self.count)]
+class TwoOptimizers(Manual):
+    def training_step(self, batch):
+        self.count += 1
+        self.optimizers()[0].step()
 
-    with pytest.raises(ValueError, match="needs one optimizer"):
-        fit(Manual(2), 1, PerturbOnPlateauCallback(), max_epochs=1)
-    with pytest.raises(ValueError, match="return it from training_step"):
-        fit(Manual(1), 1, PerturbOnPlateauCallback(), max_epochs=1)
+    def configure_optimizers(self):
+        return [torch.optim.SGD(self.parameters()) for _ in range(2)]
+
+
+class NoLoss(Manual):
+    def training_step(self, batch):
+        super().training_step(batch)
+
+
+class OwnBatches(Module):
+    def training_step(self, dataloader_iter):
+        return self.loss(next(dataloader_iter)[0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "reason"),
+    [(TwoOptimizers, "one optimizer"), (NoLoss, "returns no loss"), (OwnBatches, "own batches")],
+)
+def test_where_it_cannot_it_says_so_once_and_the_fit_goes_on(kind, reason):
+    with pytest.warns(UserWarning, match=reason) as said:
+        module = fit(kind(), 5, PerturbOnPlateauCallback())
+    assert module.count == 5 and sum("PerturbOnPlateau" in str(w.message) for w in said) == 1
+
+
+def test_bad_options_are_refused_before_the_fit():
     with pytest.raises(ValueError, match="patience must be"):
         PerturbOnPlateauCallback(patience=1)

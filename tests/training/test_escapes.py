@@ -11,6 +11,8 @@ from pgdot.training import checkpoint
 pytestmark = pytest.mark.slow
 
 PLATEAU = "escape=plateau escape.patience=50 escape.push_steps=50"
+BESIDE = "escape=beside escape.patience=50 escape.push_steps=50"
+RESTART = "escape=restart escape.patience=50"
 SADDLE = "experiment=plateau/factorisation log_every=10"
 DIGITS = (
     "experiment=plateau/overfit problem.n_train=64 problem.n_test=16 problem.batch_size=32 "
@@ -47,6 +49,42 @@ def test_without_a_trial_the_run_is_the_one_without_an_escape(cli, fused, compar
     compare(final_x(plain), final_x(watched))
 
 
+def test_beside_frees_each_seed_and_counts_its_extra_steps(cli):
+    cli.train(f"{SADDLE} {BESIDE} steps=260 num_seeds=2")
+    summary = cli.run().summary
+    assert max(summary["final_loss"]) < 0.1 and summary["trials_kept"] == [1, 1]
+    spent = [trial["end"] - trial["start"] - 100 for (trial,) in summary["plateau_trials"]]
+    assert summary["extra_steps"] == spent  # the probation takes none
+
+
+@pytest.mark.parametrize("options", ["optimizer=sgd", "model=stateful +optimizer.fused=false"])
+def test_lost_trials_beside_a_run_leave_its_log_as_it_was(cli, options):
+    line = f"experiment=plateau/noise_floor epochs=5 log_every=1 num_seeds=2 {options}"
+    if "model" in options:
+        line = f"{DIGITS} {options} optimizer.lr=1e-7 epochs=60 num_seeds=2"
+    plain, watched = only(cli, line, "plain"), only(cli, f"{line} {BESIDE}", "runs")
+    assert min(watched.summary["extra_steps"]) > 20 and watched.summary["trials_kept"] == [0, 0]
+    assert_identical(final_x(plain), final_x(watched))
+    assert metrics(plain).equals(metrics(watched)[metrics(plain).columns])
+
+
+def test_a_longer_run_goes_on_with_an_open_trial_beside_it(cli):
+    cli.train(f"{SADDLE} {BESIDE} steps=70")
+    assert "Continuing from" in cli.train(f"{SADDLE} {BESIDE} steps=260").err
+    longer = max(cli.runs(), key=lambda run: run.summary["steps"])
+    straight = only(cli, f"{SADDLE} {BESIDE} steps=260", "straight")
+    assert longer.folder.metrics.read_text() == straight.folder.metrics.read_text()
+
+
+def test_a_restart_keeps_the_better_run(cli):
+    freed = only(cli, f"{SADDLE} {RESTART} steps=200", "freed")
+    assert freed.summary["final_loss"][0] < 0.1
+    line = "experiment=plateau/least_squares log_every=1"
+    cut = metrics(only(cli, f"{line} {RESTART} steps=400", "long")).query("resets == 1").step.min()
+    kept = only(cli, f"{line} {RESTART} steps={cut + 5}", "kept")
+    torch.testing.assert_close(final_x(kept), final_x(only(cli, f"{line} steps={cut}", "plain")))
+
+
 def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
     (tmp_path / "precipice.py").write_text(
         "def loss(x):\n    return (0 * x + (0.005 - x.abs()).sqrt() * 0).sum() + 1\n"
@@ -73,11 +111,23 @@ def test_plateau_combines_with_any_optimizer(cli, optimizer):
     [
         f"{DIGITS} {PLATEAU} model=stateful optimizer.lr=1e-7 epochs=110",
         f"{SADDLE} {PLATEAU} optimizer=plateau/lbfgs steps=200",
+        f"{DIGITS} {BESIDE} model=stateful optimizer.lr=1e-7 epochs=110",
+        f"{SADDLE} {BESIDE} optimizer=plateau/lbfgs steps=260",
+        f"{DIGITS} {RESTART} model=stateful optimizer.lr=1e-7 epochs=110",
         f"{DIGITS} escape=gradient_noise optimizer=pgdot epochs=60",
         f"{DIGITS} escape=shrink_perturb escape.every=30 epochs=60",
         f"{DIGITS} escape=redo escape.every=30 escape.tau=0.9 model=stateful epochs=60",
     ],
-    ids=["plateau", "plateau with L-BFGS", "gradient_noise", "shrink_perturb", "redo"],
+    ids=[
+        "plateau",
+        "plateau with L-BFGS",
+        "beside",
+        "beside with L-BFGS",
+        "restart",
+        "gradient_noise",
+        "shrink_perturb",
+        "redo",
+    ],
 )
 def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
     line += " num_seeds=2 block_steps=43"

@@ -342,7 +342,25 @@ class PerturbOnPlateau:
     def _side_moves(self) -> list[str]:
         params = self._parameters()
         moves = self._moves or SIDE_MOVES
+        if self._restarts_fall_short(1):  # as in fine-tuning, so one in a round is enough
+            moves = tuple(dict.fromkeys(moves))
         return [move for move in moves if params and (move != "resample" or attempts(params))]
+
+    def _wait_beside(self) -> int:
+        """The waits grow with the run and the trials do not, so their share of it shrinks."""
+        history = self._history
+        if self._failures % max(1, len(self._side_moves())) == 0:
+            return history.steps
+        # A run that fresh weights cannot match is probably healthy. Save some budget for later.
+        return history.steps // 4 if self._restarts_fall_short(0.02) else 0
+
+    def _restarts_fall_short(self, share: float) -> bool:
+        """Whether all since the last win ended above the run, by this share of its descent."""
+        latest, first = self._trials[len(self._trials) - self._failures :], self._history.first or 0
+        restarts = [trial for trial in latest if trial.move == "restart"]
+        return bool(restarts) and all(
+            t.loss_after - t.loss_before > share * abs(first - t.loss_before) for t in restarts
+        )
 
     def _stop(self, reason: str) -> None:
         self._stopped = reason
@@ -387,6 +405,12 @@ class PerturbOnPlateau:
         self._reminder = self._remind(self._open)
         self._open.begin()
 
+    def _wait_in_place(self) -> int:
+        watched = self._history.steps
+        if self._failures < len(self._moves or IN_PLACE_MOVES):
+            return min(watched // 2, 2 * self._patience)
+        return watched
+
     def _remind(self, trial: OpenTrial) -> Reminder | None:
         return Reminder(self, self.model, trial)
 
@@ -412,20 +436,15 @@ class PerturbOnPlateau:
             self._history.clear()
             self._failures, self._next_trial, self._unread = 0, self._patience, []
         else:
-            # The waits grow with the run and the trials do not, so their share of it shrinks.
             self._failures += 1
-            wait = watched = self._history.steps
-            if was_beside:
-                wait *= self._failures % max(1, len(self._side_moves())) == 0
-            elif self._failures < len(self._moves or IN_PLACE_MOVES):
-                wait = min(watched // 2, 2 * self._patience)
-            self._next_trial = watched + wait
+            wait = self._wait_beside() if was_beside else self._wait_in_place()
+            self._next_trial = self._history.steps + wait
         log.log(self._log_level, "Plateau trial %d, %s.", len(self._trials), trial)
         if trial.reason in side_trial.FINAL_REASONS:
             self._stop(trial.reason)
 
     def _drop_open_trial(self) -> None:
-        for trial in filter(None, (self._open, self._beside)):
+        if trial := self._open or self._beside:
             trial.release()
         if self._reminder is not None:
             self._reminder.cancel()

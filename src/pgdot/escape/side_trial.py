@@ -48,7 +48,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def _deviation(values: list[float]) -> float:
     mean = fmean(values)
-    return math.hypot(*(value - mean for value in values))
+    return math.hypot(*(value - mean for value in values)) / math.sqrt(len(values))
 
 
 class SideTrial:
@@ -322,7 +322,11 @@ class SideTrial:
         own, real = (_deviation(x[-WINDOW:]) for x in (self._evidence.losses, self._real_losses))
         # With small batches the plateau's noise can be as large as any gain. An escape ends it.
         calming = max(0.5, own / real) if own < real else 1.0
-        self._evidence.plateau = self._evidence.plateau._replace(spread=calming * history.spread())
+        spread, latest = history.spread(), self._real_losses
+        if len(latest) == 2 * WINDOW:  # a jump of the loss, some time ago, is no noise
+            means = [fmean(latest[i : i + READ_EVERY]) for i in range(0, len(latest), READ_EVERY)]
+            spread = min(spread, 2 * _deviation(means))
+        self._evidence.plateau = self._evidence.plateau._replace(spread=calming * spread)
         return max(self._evidence.tolerance, 3 * history.latest_fall())
 
     def _rounding(self, loss: float) -> float:

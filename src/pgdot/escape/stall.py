@@ -73,7 +73,8 @@ class History:
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "History":
-        return cls(**state | {"stretches": [Stretch(*stretch) for stretch in state["stretches"]]})
+        fields: dict[str, Any] = state | {"stretches": [Stretch(*s) for s in state["stretches"]]}
+        return cls(**fields)
 
     def clear(self) -> None:
         self.stretches, self.width = [], 1

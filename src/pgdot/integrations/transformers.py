@@ -44,11 +44,12 @@ class PerturbOnPlateauCallback(TrainerCallback):
         self._losses: list[Value] | None = None  # of the batches that one step accumulates
         self._batches: list[RecordedBatch] = []
         self._training_step = trainer.training_step
-        for name, wrapper in {
+        wrappers: dict[str, Callable[..., Any]] = {
             "training_step": self._record,
             "_save_optimizer_and_scheduler": self._save,
             "_load_optimizer_and_scheduler": self._note_checkpoint,
-        }.items():
+        }
+        for name, wrapper in wrappers.items():
             setattr(trainer, name, partial(wrapper, getattr(trainer, name)))
 
     def _record(

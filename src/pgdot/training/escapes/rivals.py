@@ -222,10 +222,11 @@ class Restart(Escape):
             for own in self._seeds
         ]
         was_cut = self._is_finished and any(own.is_behind for own in self._seeds)
-        return {"seeds": map_tensors(seeds, Tensor.clone), "was_cut": was_cut}
+        state = {"seeds": seeds, "untrained": self._untrained, "was_cut": was_cut}
+        return map_tensors(state, Tensor.clone)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._is_finished = state["was_cut"]
+        self._untrained, self._is_finished = state["untrained"], state["was_cut"]
         for row, saved in enumerate(state["seeds"]):
             best = saved["best"] and self._snapshot(row, saved["best"])
             parts = {"history": History.restored(saved["history"]), "best": best}

@@ -1,0 +1,102 @@
+"""The callback in Hugging Face's real Trainer, on a tiny BERT."""
+
+import subprocess
+import sys
+from statistics import fmean
+
+import pytest
+import torch
+import transformers
+from support.stuck import QUICK, assert_identical
+
+from pgdot.integrations.transformers import STATE_FILE, PerturbOnPlateauCallback
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau")
+
+
+class Counting(transformers.Trainer):
+    def compute_loss(self, model, inputs, **options):
+        loss = super().compute_loss(model, inputs, **options)
+        self.seen.append(loss.item())
+        if self.state.global_step % 20 == 0:
+            self.log({"own": loss.item()})
+        return loss
+
+
+def train(folder, steps, *, dead=False, escape=True, resume=None, seed=0, **options):
+    """Unless ``dead``, the labels are noise, so no trial can win."""
+    torch.manual_seed(0)
+    sizes = dict(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=16)
+    config = transformers.BertConfig(vocab_size=8, max_position_embeddings=4, **sizes)
+    model = transformers.BertForSequenceClassification(config)
+    tokens = torch.randint(8, (4000, 4))
+    labels = tokens[:, 0] % 2 if dead else torch.randint(2, (4000,))
+    if dead:
+        torch.nn.init.constant_(model.bert.pooler.dense.bias, -30)  # it saturates the tanh
+    arguments = transformers.TrainingArguments(
+        folder,
+        max_steps=steps,
+        learning_rate=0.01,
+        gradient_accumulation_steps=2,
+        logging_steps=10,
+        save_steps=90,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
+        **options,
+    )
+    rows = [{"input_ids": x, "labels": y} for x, y in zip(tokens, labels, strict=True)]
+    trainer = Counting(model, arguments, train_dataset=rows)
+    trainer.seen, callback = [], None
+    if escape:
+        trainer.add_callback(callback := PerturbOnPlateauCallback(trainer, seed, **QUICK))
+    trainer.train(resume_from_checkpoint=resume)
+    return trainer, callback and callback.escape
+
+
+def outcome(trainer):
+    states = trainer.model.state_dict(), trainer.optimizer.state_dict(), torch.get_rng_state()
+    return *states, trainer.seen, trainer.state.log_history[:-1]  # the last has the time
+
+
+@pytest.mark.parametrize("options", [{}, {"bf16": True, "gradient_checkpointing": True}])
+def test_a_lost_trial_leaves_no_trace(tmp_path, options):
+    trainer, escape = train(tmp_path, 120, **options)
+    assert escape.extra_steps >= 30 and [t.reason for t in escape.trials] == ["settled early"]
+    assert_identical(outcome(trainer), outcome(train(tmp_path, 120, escape=False, **options)[0]))
+
+
+def test_it_frees_a_dead_model_and_resumes_in_mid_trial(tmp_path):
+    straight, escape = train(tmp_path / "first", 300, dead=True)
+    trial = escape.trials[0]
+    assert trial.kept and trial.start < 90 and trial.end > 180
+    assert fmean(straight.seen[:80]) > 0.6 and fmean(straight.seen[-40:]) < 0.1
+    for step in (90, 180):  # while it pushes, and on probation
+        folder = tmp_path / f"first/checkpoint-{step}"
+        assert (folder / STATE_FILE).exists()
+        resumed, again = train(tmp_path / "second", 300, dead=True, resume=str(folder), seed=1)
+        assert again.trials == escape.trials
+        assert_identical(resumed.model.state_dict(), straight.model.state_dict())
+
+
+def test_a_checkpoint_made_without_it_resumes(tmp_path):
+    train(tmp_path, 2, escape=False)
+    trainer, escape = train(tmp_path, 4, resume=True)
+    assert len(trainer.seen) == 4 and not escape.trials
+
+
+def test_it_needs_the_trainer():
+    with pytest.raises(TypeError, match="takes the trainer"):
+        PerturbOnPlateauCallback(0)
+
+
+@pytest.mark.parametrize(
+    ("module", "absent"),
+    [
+        ("pgdot; pgdot.PerturbOnPlateau", {"transformers", "pytorch_lightning", "lightning"}),
+        ("pgdot.integrations.transformers", {"pytorch_lightning", "lightning"}),
+    ],
+)
+def test_no_trainer_is_loaded_unasked(module, absent):
+    command = [sys.executable, "-c", f"import {module}; import sys; print(*sys.modules)"]
+    assert not absent & set(subprocess.check_output(command, text=True).split())
