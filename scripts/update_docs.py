@@ -11,7 +11,7 @@ import pandas as pd
 from pgdot.analysis import outcomes
 from pgdot.analysis.files import FILES
 from pgdot.study import rivals, tables, verdicts
-from pgdot.study.plateau.tables import VIEWS
+from pgdot.study.plateau.tables import VIEWS, loops
 
 DOCS = Path(__file__).parents[1] / "docs"
 RESULTS = DOCS / "results"
@@ -28,6 +28,7 @@ TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]] = {
     "end_points": ("end_points", tables.readable_end_points),
     "walks": ("walks", tables.readable_walks),
     **{f"plateau_{name}": ("plateau", view) for name, view in VIEWS.items()},
+    "plateau_loops": ("plateau_loops", loops),
 }
 
 

@@ -21,6 +21,7 @@ from pgdot.problems.synthetic import Airy, Cubic, Staircase, Synthetic
 from pgdot.results.runs import Run, read_runs
 from pgdot.study import curvature, walk
 from pgdot.study.design import MAIN_WIDTH, Design
+from pgdot.study.plateau import loops
 from pgdot.training import checkpoint
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,9 @@ def measure(part: str, design: Design, root: Path) -> None:
     if part == "walk" and not (folder / "exponents.csv").exists():
         log.info("walk: simulating")
         tables = walk.study(*((500, 10_000) if design.quick else (2000, 100_000)))
+    elif part == "plateau" and not design.quick and not (folder / "loops.csv").exists():
+        log.info("plateau: training in plain loops")
+        tables = {"loops": loops.study(seeds=10)}
     elif part.startswith("example") and folder.is_dir():
         runs = [run for run in read_runs(folder) if run.complete]
         log.info("%s: measuring the curvature where runs stall", part)

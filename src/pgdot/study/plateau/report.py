@@ -28,7 +28,8 @@ _CAPTION = (
 _FOLDED = {
     "stuck": "Stuck problems: seeds freed, and the median final loss",
     "healthy": "Healthy problems: the change against the base",
-    "ablations": "Ablations of the moves",
+    "spending": "Healthy problems: the trials beside each run",
+    "ablations": "Ablations of the moves in place",
 }
 
 
@@ -42,13 +43,17 @@ def sections(folder: Path, frame: pd.DataFrame) -> Iterator[Section]:
     ]
     if not (tuning := scores.tuning(folder)).empty:
         shown.append(Table("plateau_tuning", tuning, tuning.fillna(""), "The rivals' tuning"))
+    if (folder / "loops.csv").exists():
+        loops = pd.read_csv(folder / "loops.csv")
+        title = "Plain loops: the median score, and the seeds that end as they do alone"
+        shown.append(Table("plateau_loops", loops, tables.loops(loops), title))
     picture = Picture("plateau", figure(frame), _CAPTION)
     yield Section("Beyond the paper: escaping without tuning", _RULES, [picture], shown)
 
 
 def figure(frame: pd.DataFrame) -> Figure:
     methods = [method.label for method in tables.MAIN if method.label in set(frame.method)]
-    drawn, axes = style.grid(2, len(methods), width=1.75, height=3.6)
+    drawn, axes = style.grid(2, len(methods), width=1.45, height=4.4)
     is_healthy = frame.kind == "healthy"
     halves = (
         (frame[~is_healthy], "stuck", (-0.06, 1.25), FREED, (0, 0.5, 1)),

@@ -6,9 +6,18 @@ from typing import Any
 import pandas as pd
 
 from pgdot.study.plateau import scores
-from pgdot.study.plateau.design import ABLATIONS, BASE, HARMED, OURS, RIVALS, ROUNDING, Method
+from pgdot.study.plateau.design import (
+    ABLATIONS,
+    BASE,
+    HARMED,
+    IN_PLACE,
+    OURS,
+    RIVALS,
+    ROUNDING,
+    Method,
+)
 
-MAIN = (BASE, OURS, *RIVALS)
+MAIN = (BASE, OURS, IN_PLACE, *RIVALS)
 
 
 def _short(setting: str) -> str:
@@ -18,7 +27,7 @@ def _short(setting: str) -> str:
 
 def summary(frame: pd.DataFrame) -> pd.DataFrame:
     rows = []
-    for method in (OURS, *RIVALS):
+    for method in MAIN[1:]:
         if (own := frame[frame.method == method.label]).empty:
             continue
         stuck, healthy = own[own.kind == "stuck"], own[own.kind == "healthy"]
@@ -58,7 +67,8 @@ def stuck(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def ablations(frame: pd.DataFrame) -> pd.DataFrame:
-    return _grid(frame[(frame.kind == "stuck") & ~frame.held_out], (OURS, *ABLATIONS), _freed)
+    ablated = frame.problem[frame.method == ABLATIONS[0].label]
+    return _grid(frame[frame.problem.isin(ablated)], (IN_PLACE, *ABLATIONS), _freed)
 
 
 def healthy(frame: pd.DataFrame) -> pd.DataFrame:
@@ -74,4 +84,39 @@ def healthy(frame: pd.DataFrame) -> pd.DataFrame:
     return _grid(frame[frame.kind == "healthy"], MAIN, cell)
 
 
-VIEWS = {"summary": summary, "stuck": stuck, "healthy": healthy, "ablations": ablations}
+def spending(frame: pd.DataFrame) -> pd.DataFrame:
+    """What the trials beside the healthy runs did and cost, as means over the seeds."""
+    rows = frame[(frame.kind == "healthy") & (frame.method == OURS.label)].itertuples()
+    return pd.DataFrame(
+        {
+            "problem": row.problem + " †" * row.held_out,
+            "steps": row.steps,
+            "trials": f"{row.trials / row.seeds:.1f}",
+            "kept": f"{row.trials_kept / row.seeds:.1f}",
+            "extra steps": f"{row.extra_steps / row.seeds:.0f}",
+        }
+        for row in rows
+    )
+
+
+def loops(frame: pd.DataFrame) -> pd.DataFrame:
+    """From ``loops.study``: the median score, and how many seeds end as they do alone."""
+    rows = []
+    for problem, runs in frame.groupby("problem", sort=False):
+        scores = runs.pivot(index="seed", columns="method", values="score")
+        alone = scores[BASE.label]
+        rows.append(row := {"problem": problem, BASE.label: f"{alone.median():.3g}"})
+        for label in (OURS.label, IN_PLACE.label):
+            median = f"{scores[label].median():.3g}".replace("inf", "raises")
+            row[label] = f"{median} ({(scores[label] == alone).sum()}/{len(alone)})"
+        row["trials beside, per seed"] = f"{runs.trials[runs.method == OURS.label].mean():.1f}"
+    return pd.DataFrame(rows)
+
+
+VIEWS = {
+    "summary": summary,
+    "stuck": stuck,
+    "healthy": healthy,
+    "spending": spending,
+    "ablations": ablations,
+}
