@@ -6,6 +6,7 @@ import itertools
 import math
 import pickle
 import sys
+import threading
 import warnings
 from statistics import fmean
 
@@ -286,6 +287,50 @@ class WarmsUpByHand(Run):
 @pytest.mark.parametrize("kind", [Scaled, Averaged, WithCritic, Remembers, WarmsUpByHand])
 def test_what_else_the_function_changes_is_changed_once(kind):
     assert_as_without(kind)
+
+
+def test_an_rnns_hidden_state_is_carried_once():
+    def trained(with_escape):
+        torch.manual_seed(0)
+        rnn, hidden = nn.LSTM(1, 2), None
+        optimizer = optim.Adam(rnn.parameters(), 1e-4)
+        escape = PerturbOnPlateau(optimizer, rnn, **QUICK)
+
+        def train():
+            nonlocal hidden
+            optimizer.zero_grad()
+            outputs, hidden = rnn(torch.randn(2, 1), hidden and [h.detach() for h in hidden])
+            (loss := (outputs - torch.randn(2, 2)).square().mean()).backward()
+            optimizer.step()
+            return loss
+
+        for _ in range(120):
+            escape.step(train) if with_escape else train()
+        return escape.extra_steps, hidden
+
+    (extra_steps, found), (_, expected) = trained(True), trained(False)
+    assert extra_steps > 20
+    assert_identical(found, expected)
+
+
+def test_inputs_that_need_a_gradient_are_not_taken_for_a_critic():
+    class PhysicsInformed(Run):
+        def batch(self):
+            return self.points, self.points[:, :1].detach()
+
+        def between(self):
+            self.points = torch.randn(32, 3, dtype=torch.float64, requires_grad=True)
+
+    (run := PhysicsInformed(dead=True)).between()
+    assert run.until(decided).escape.trials[0].kept
+
+
+def test_a_state_that_cannot_be_copied_is_named_and_training_goes_on():
+    run = Run().run(1)
+    run.optimizer.state[run.net[0].bias]["lock"] = threading.Lock()
+    with pytest.warns(UserWarning, match="cannot be copied.*lock") as said:
+        run.run(200)
+    assert len(said) == 1
 
 
 def test_a_clamp_in_the_function_binds_the_trial():

@@ -42,6 +42,7 @@ _VERSION = 1
 _ADVICE = {
     side_trial.NO_MEMORY: "A trial needs about five times the parameters' memory with Adam",
     side_trial.DRAWS_BATCH: "Draw the batch before escape.step(), outside the function",
+    side_trial.CANNOT_COPY: "Keep that object out of the optimizer's state and the step's code",
     side_trial.HIDDEN_OPTIMIZER: "Name that optimizer in the step's own code",
     side_trial.NOT_REPEATABLE: (
         "It may draw its own batch, count its calls, or step an environment: do that outside it"
@@ -143,7 +144,7 @@ class PerturbOnPlateau:
         your training, which can harm it, and need ``decided()`` and ``settle()``.
         """
         if not callable(loss):
-            return self._step_in_place(readings.scalar(loss))
+            return self._step_in_place(loss)
         self._refuse_if(self._open is not None)
         try:
             self.before_real_step([loss])
@@ -234,16 +235,13 @@ class PerturbOnPlateau:
             if plan is not None:
                 self._beside = SideTrial(self._parameters(), self.optimizer, self.model, **plan)
             obstacle = self._beside and self._beside.before(roots)
-        except BaseException as error:
-            if not side_trial.is_out_of_memory(error):
-                self.interrupt()
-                raise
-            obstacle = side_trial.NO_MEMORY
-        if ranks.on_any(obstacle == side_trial.NO_MEMORY, self._device):
-            obstacle = side_trial.NO_MEMORY
-        if obstacle:
+        except Exception as error:
+            obstacle = f"{side_trial.CANNOT_COPY} ({error!r})"
+            if side_trial.is_out_of_memory(error):
+                obstacle = side_trial.NO_MEMORY
+        if ranks.on_any(bool(obstacle), self._device):
             self._drop_open_trial()
-            self._stop(obstacle)
+            self._stop(obstacle or side_trial.NO_MEMORY)  # nothing else strikes one rank alone
 
     def _call_for_real(self, function: Callable[[], Loss]) -> Loss:
         trial = self._beside
@@ -374,7 +372,8 @@ class PerturbOnPlateau:
     # Trials in place of the run
 
     @torch._disable_dynamo
-    def _step_in_place(self, loss: readings.Value) -> None:
+    def _step_in_place(self, given: Any) -> None:
+        loss = readings.scalar(given)
         self._refuse_if(self._beside is not None)
         if "resample" in self._moves:
             raise ValueError('the move "resample" needs step(function): leave it out of moves')

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -38,6 +38,19 @@ class Owner(NamedTuple):
     value: Any
 
 
+class _Variable:
+    """A closure's variable, as a table with one entry."""
+
+    def __init__(self, cell: CellType) -> None:
+        self._cell = cell
+
+    def __getitem__(self, name: str) -> Any:
+        return self._cell.cell_contents
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self._cell.cell_contents = value
+
+
 class Saved(NamedTuple):
     generators: list[tuple[Any, Any]]  #: a function that sets the state, and the state
     containers: list[tuple[Any, Any]]
@@ -57,11 +70,11 @@ class Saved(NamedTuple):
                 for key, item in items.items():
                     if container.get(key, container) is not item:
                         container[key] = item
-            else:
+            elif list(map(id, container)) != list(map(id, items)):
                 container.clear()
                 (container.update if isinstance(container, set) else container.extend)(items)
         for table, key, value in self.entries:
-            with suppress(IndexError):
+            if _has(table, key) and table[key] is not value:
                 table[key] = value
         for tensor, values in self.tensors:
             part = shards.local(tensor.detach())
@@ -124,8 +137,9 @@ class SideEffects:
     """Searches from ``roots``, such as the step's function, for the state that a step can change.
 
     Modules, other optimizers, schedulers and scalers are *owners*: all that they hold is saved.
-    Of the rest, only tensors shaped like a parameter, and scalar ones. So a plain list or counter
-    of the user's does see both calls. The trial's own ``params`` and buffers are left out.
+    Of the rest, it saves which tensor each variable holds, and the values of those that are
+    scalars or shaped like a parameter. So a plain list or counter of the user's does see both
+    calls. The trial's own ``params`` and buffers are left out.
     """
 
     def __init__(
@@ -179,8 +193,8 @@ class SideEffects:
     @property
     def samples_actions(self) -> bool:
         """Whether its code draws samples and takes log-probabilities, as a policy gradient does."""
-        samples = self._names & {"sample", "multinomial"}
-        return bool(samples and self._names & {"log_prob", "log_softmax"})
+        names = self._names
+        return {"sample", "log_prob"} <= names or {"multinomial", "log_softmax"} <= names
 
     def save(self) -> Saved:
         with torch.no_grad():
@@ -228,8 +242,8 @@ class SideEffects:
         value = table[key]
         if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
             self._iterators.add(str(key))
-        elif isinstance(value, Tensor) and value.shape in self._shapes and not is_owned:
-            self._entries.append((table, key))  # an average that is replaced, not written to
+        elif isinstance(value[0] if type(value) is tuple and value else value, Tensor):
+            self._entries.append((table, key))  # it may be replaced, as an RNN's hidden state is
         self._visit(value, is_owned)
 
     def _visit_tensor(self, tensor: Tensor, is_state: bool) -> None:
@@ -268,7 +282,7 @@ class SideEffects:
             self._visit_entry(function.__globals__, name)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # not yet assigned
-                self._visit_entry({name: cell.cell_contents}, name)
+                self._visit_entry(_Variable(cell), name)
         self._visit((function.__defaults__, function.__kwdefaults__), False)
 
     def _visit_module(self, module: nn.Module) -> None:
@@ -339,4 +353,6 @@ def _is_helper(value: Any, attributes: Iterable[Any]) -> bool:
 
 
 def _has(table: Any, key: Any) -> bool:
-    return key in table if isinstance(table, dict) else key < len(table)
+    if isinstance(table, list):
+        return key < len(table)
+    return isinstance(table, _Variable) or key in table

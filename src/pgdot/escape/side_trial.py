@@ -39,6 +39,7 @@ HIDDEN_OPTIMIZER = "the step runs a second optimizer, whose state is out of reac
 #: No trial follows these.
 FINAL_REASONS = (NO_MEMORY, NOT_REPEATABLE, NOT_FIXED, TAKEN_BACK, HIDDEN_OPTIMIZER)
 DRAWS_BATCH = "the step draws its own batch"
+CANNOT_COPY = "the state of the run cannot be copied"
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -348,7 +349,8 @@ class SideTrial:
         """Of the trainable weights that the step uses outside the model, such as a GAN's critic."""
         assert self._effects is not None
         inside = set(self._model.parameters()) if self._model is not None else ()
-        others = [p for p in self._effects.other_weights if p not in inside and p.grad is not None]
+        weights = (p for p in self._effects.other_weights if isinstance(p, nn.Parameter))
+        others = [p for p in weights if p not in inside and p.grad is not None]
         return math.fsum(shards.local(p).abs().sum().item() for p in others)
 
     def _go_live(self) -> Trial | None:

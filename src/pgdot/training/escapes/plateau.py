@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from pgdot.escape.plateau import PerturbOnPlateau
 from pgdot.escape.verdict import Trial
@@ -19,11 +19,19 @@ class _OfOneSeed(PerturbOnPlateau):
     """The optimizer may hold the seed's coordinates as one vector; the pushes need the layers."""
 
     layers: list[Tensor]
+    module: nn.Module | None
 
     @property
     def level(self) -> float | None:
         """The loss from which the open trial started."""
         return self._open.evidence.plateau.level if self._open else None
+
+    def _plan(self) -> dict[str, Any] | None:
+        if plan := super()._plan():
+            # A trial needs the module only for its buffers, and is faster without it.
+            has_buffers = self.module is not None and any(True for _ in self.module.buffers())
+            self.model = self.module if has_buffers else None
+        return plan
 
     def _parameters(self) -> list[Tensor]:
         return self.layers
@@ -42,7 +50,7 @@ class _Trials(Escape):
         for row, seed in enumerate(self.evaluator.seeds):
             model = replicas.modules[row] if replicas else None
             own = _OfOneSeed(self.optimizer.optimizers[row], model, seed, **options)
-            own.layers = self.optimizer.layers(row)
+            own.layers, own.module = self.optimizer.layers(row), model
             own._log_level = logging.INFO if len(self.evaluator.seeds) == 1 else logging.DEBUG
             self._seeds.append(own)
         self._was_cut = False
