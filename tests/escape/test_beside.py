@@ -25,6 +25,7 @@ from pgdot import PerturbOnPlateau
 from pgdot.config.source import CONF_DIR
 from pgdot.escape import plateau
 from pgdot.escape.side_effects import restore_generators, save_generators
+from pgdot.escape.side_schedule import SIDE_MOVES
 
 pytestmark = pytest.mark.filterwarnings("error:PerturbOnPlateau")
 
@@ -662,4 +663,4 @@ def test_nothing_needs_settling():
 
 def test_a_sweep_has_the_same_defaults():
     config = OmegaConf.load(CONF_DIR / "escape/beside.yaml")
-    assert (tuple(config.moves), config.budget) == (plateau.SIDE_MOVES, plateau.BUDGET)
+    assert (tuple(config.moves), config.budget) == (SIDE_MOVES, plateau.BUDGET)

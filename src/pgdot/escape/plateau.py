@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from pgdot.escape import readings, side_trial
-from pgdot.escape.pushes import FRESH_WEIGHTS, PUSH_EVERY, PUSH_MOVES
+from pgdot.escape import readings, shadow, side_trial
+from pgdot.escape.pushes import PUSH_MOVES, push_length
 from pgdot.escape.reminder import Reminder
-from pgdot.escape.resampling import attempts
+from pgdot.escape.side_schedule import SIDE_MOVES, SideSchedule
 from pgdot.escape.side_trial import SideTrial
 from pgdot.escape.snapshot import family, map_tensors
 from pgdot.escape.stall import READ_EVERY, History, Plateau
@@ -29,21 +29,16 @@ log = logging.getLogger(__name__)
 Loss = TypeVar("Loss")
 
 MOVES = (*PUSH_MOVES, "resample")
-# A restart is short, and has new luck each time.
-SIDE_MOVES = (
-    *("restart", "resample", "enlarge", "restart", "inward"),
-    *("restart", "upward", "restart", "redraw", "random"),
-)
 IN_PLACE_MOVES = ("inward", "upward", "redraw", "random")
 BUDGET = 0.15
 
 _SHORTEST_RUN = 10_000  # steps; a shorter run gets the budget of one this long
 _VERSION = 1
 _ADVICE = {
-    side_trial.NO_MEMORY: "A trial needs about five times the parameters' memory with Adam",
-    side_trial.DRAWS_BATCH: "Draw the batch before escape.step(), outside the function",
-    side_trial.CANNOT_COPY: "Keep that object out of the optimizer's state and the step's code",
-    side_trial.HIDDEN_OPTIMIZER: "Name that optimizer in the step's own code",
+    shadow.NO_MEMORY: "A trial needs about five times the parameters' memory with Adam",
+    shadow.DRAWS_BATCH: "Draw the batch before escape.step(), outside the function",
+    shadow.CANNOT_COPY: "Keep that object out of the optimizer's state and the step's code",
+    shadow.HIDDEN_OPTIMIZER: "Name that optimizer in the step's own code",
     side_trial.NOT_REPEATABLE: (
         "It may draw its own batch, count its calls, or step an environment: do that outside it"
     ),
@@ -215,18 +210,14 @@ class PerturbOnPlateau:
         stream = streams.advance(streams.start(self._seed), len(self._trials) << 52)
         return ranks.first_ranks((stream,), device)[0]
 
-    def _push_length(self, default: int, rounds: int) -> int:
-        pushes = math.ceil((self._push_steps or default) / PUSH_EVERY)
-        return pushes * PUSH_EVERY * 2 ** min(rounds, 2)
-
     # Trials beside the run. A trainer's callback calls the parts of step(function) itself.
 
     @torch._disable_dynamo
     def before_real_step(self, roots: Iterable[Any]) -> None:
         """``roots`` lead to all that the step touches; see ``SideEffects``."""
-        if self._beside is not None and not self._beside.fits(self._parameters()):
+        if self._beside is not None and not self._beside.shadow.snapshot.fits(self._parameters()):
             self._conclude(self._beside.close("the parameters changed"))
-        if self._beside is not None and self._beside.went_live is not None:
+        if self._beside is not None and self._beside.shadow.is_live:
             return
         plan = None if self._beside else self._plan()
         if plan is None and self._beside is None:
@@ -234,14 +225,14 @@ class PerturbOnPlateau:
         try:
             if plan is not None:
                 self._beside = SideTrial(self._parameters(), self.optimizer, self.model, **plan)
-            obstacle = self._beside and self._beside.before(roots)
+            obstacle = self._beside and self._beside.shadow.before(roots)
         except Exception as error:
-            obstacle = f"{side_trial.CANNOT_COPY} ({error!r})"
-            if side_trial.is_out_of_memory(error):
-                obstacle = side_trial.NO_MEMORY
+            obstacle = f"{shadow.CANNOT_COPY} ({error!r})"
+            if shadow.is_out_of_memory(error):
+                obstacle = shadow.NO_MEMORY
         if ranks.on_any(bool(obstacle), self._device):
             self._drop_open_trial()
-            self._stop(obstacle or side_trial.NO_MEMORY)  # nothing else strikes one rank alone
+            self._stop(obstacle or shadow.NO_MEMORY)  # nothing else strikes one rank alone
 
     def _call_for_real(self, function: Callable[[], Loss]) -> Loss:
         trial = self._beside
@@ -249,13 +240,13 @@ class PerturbOnPlateau:
             return function()
         except Exception as error:
             # The copy has just been made, and has left too little. Ranks cannot all go back.
-            is_our_fault = trial and not trial.steps and side_trial.is_out_of_memory(error)
+            is_our_fault = trial and not trial.steps and shadow.is_out_of_memory(error)
             if trial is None or not is_our_fault or ranks.several():
                 raise
-        trial.rewind()
+        trial.shadow.rewind()
         del trial
         self._drop_open_trial()
-        self._stop(side_trial.NO_MEMORY)
+        self._stop(shadow.NO_MEMORY)
         return function()
 
     @torch._disable_dynamo
@@ -265,12 +256,12 @@ class PerturbOnPlateau:
         """``repeat`` takes the same step again. For ``is_pure``, see ``SideTrial.after``."""
         self._steps += 1
         trial = self._beside
-        if trial is None or trial.went_live is None:
+        if trial is None or not trial.shadow.is_live:
             self._watch(loss)
         if trial is None:
             return
         try:
-            if trial.went_live is not None:
+            if trial.shadow.is_live:
                 verdict = trial.judge_live(loss)
             else:
                 self._extra_steps += 1
@@ -286,7 +277,7 @@ class PerturbOnPlateau:
     @property
     def repeats_steps(self) -> bool:
         """Whether ``after_real_step`` is going to call ``repeat``."""
-        return self._beside is not None and self._beside.went_live is None
+        return self._beside is not None and not self._beside.shadow.is_live
 
     def continue_beside(self) -> None:
         """Let a trial that is open in place of the run go on beside it."""
@@ -301,10 +292,10 @@ class PerturbOnPlateau:
         """After an exception anywhere in a step: put the real run in place, and drop the copy."""
         while (trial := self._beside) is not None:
             try:
-                trial.show_the_real_run()
+                trial.shadow.show_the_real_run()
             except KeyboardInterrupt:  # a second Ctrl-C must wait for the first
                 continue
-            if trial.went_live is None:
+            if not trial.shadow.is_live:
                 self._conclude(trial.close("interrupted"))
             return
 
@@ -322,43 +313,19 @@ class PerturbOnPlateau:
         if self._stopped or self._unread or history.steps < self._next_trial or not history.lr:
             return None
         plateau = history.plateau(eager=True)
-        if not plateau or not (moves := self._side_moves()):
+        plan = plateau and self._schedule().next_trial(self._push_steps)
+        if not plan:
             return None
-        rounds, turn = divmod(self._failures, len(moves))
-        move, rest_steps = moves[turn], 2 * WINDOW * 2 ** min(rounds, 2)
-        push_steps = WINDOW if move in FRESH_WEIGHTS else self._push_length(150, rounds)
-        if move == "resample":
-            push_steps = min(push_steps, attempts(self._parameters()))
         # A long run saves up for a whole trial. A short one may as well spend what it has.
-        needed = push_steps + 2 * rest_steps if self._steps > _SHORTEST_RUN else 2 * WINDOW
-        if self._steps_left < needed:
+        is_long = self._steps > _SHORTEST_RUN
+        if self._steps_left < (plan.push_steps + 2 * plan.rest_steps if is_long else 2 * WINDOW):
             return None
-        lengths = {"push_steps": push_steps, "rest_steps": rest_steps}
         stream = self._stream(self._device)
-        return {"start": self._steps, "move": move, "stream": stream, "plateau": plateau} | lengths
+        return {"start": self._steps, "stream": stream, "plateau": plateau, **plan._asdict()}
 
-    def _side_moves(self) -> list[str]:
-        params = self._parameters()
-        moves = self._moves or SIDE_MOVES
-        if self._restarts_fall_short(1):  # as in fine-tuning, so one in a round is enough
-            moves = tuple(dict.fromkeys(moves))
-        return [move for move in moves if params and (move != "resample" or attempts(params))]
-
-    def _wait_beside(self) -> int:
-        """The waits grow with the run and the trials do not, so their share of it shrinks."""
-        history = self._history
-        if self._failures % max(1, len(self._side_moves())) == 0:
-            return history.steps
-        # A run that fresh weights cannot match is probably healthy. Save some budget for later.
-        return history.steps // 4 if self._restarts_fall_short(0.02) else 0
-
-    def _restarts_fall_short(self, share: float) -> bool:
-        """Whether all since the last win ended above the run, by this share of its descent."""
-        latest, first = self._trials[len(self._trials) - self._failures :], self._history.first or 0
-        restarts = [trial for trial in latest if trial.move == "restart"]
-        return bool(restarts) and all(
-            t.loss_after - t.loss_before > share * abs(first - t.loss_before) for t in restarts
-        )
+    def _schedule(self) -> SideSchedule:
+        lost = self._trials[len(self._trials) - self._failures :]
+        return SideSchedule(self._moves or SIDE_MOVES, self._parameters(), lost, self._history)
 
     def _stop(self, reason: str) -> None:
         self._stopped = reason
@@ -395,7 +362,7 @@ class PerturbOnPlateau:
             self.optimizer,
             self.model,
             start=self._steps,
-            push_steps=self._push_length(300, rounds),
+            push_steps=push_length(self._push_steps or 300, rounds),
             move=moves[turn],
             first_lr=lr,
             stream=self._stream(params[0].device),
@@ -436,10 +403,10 @@ class PerturbOnPlateau:
             self._failures, self._next_trial, self._unread = 0, self._patience, []
         else:
             self._failures += 1
-            wait = self._wait_beside() if was_beside else self._wait_in_place()
+            wait = self._schedule().wait() if was_beside else self._wait_in_place()
             self._next_trial = self._history.steps + wait
         log.log(self._log_level, "Plateau trial %d, %s.", len(self._trials), trial)
-        if trial.reason in side_trial.FINAL_REASONS:
+        if trial.reason in (*_ADVICE, side_trial.NOT_FIXED, side_trial.TAKEN_BACK):
             self._stop(trial.reason)
 
     def _drop_open_trial(self) -> None:
@@ -462,7 +429,7 @@ class PerturbOnPlateau:
             "beside": self._beside and self._beside.state_dict(),
             "extra_steps": self._extra_steps,
             # The next process may have more memory.
-            "stopped": self._stopped if self._stopped != side_trial.NO_MEMORY else None,
+            "stopped": self._stopped if self._stopped != shadow.NO_MEMORY else None,
             "rank": self._own_rank(),
         }
         # torch.distributed.checkpoint loads into the keys of a new object, which is in no trial.

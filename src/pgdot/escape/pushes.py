@@ -32,6 +32,11 @@ _BIAS = 0.2  # a restart's biases are positive, so that fewer ReLUs start dead
 _HAD_GRADIENT = 64  # added to the size level once a coordinate has had a gradient
 
 
+def push_length(first: int, rounds: int) -> int:
+    """In steps. It doubles after each of the first two rounds in which every move has failed."""
+    return math.ceil(first / PUSH_EVERY) * PUSH_EVERY * 2 ** min(rounds, 2)
+
+
 def _usual_size(param: Tensor) -> float:
     """He's standard deviation for a layer's weights, which lets a signal through."""
     return math.sqrt(2 * len(param) / param.numel()) if param.ndim > 1 else 0.3

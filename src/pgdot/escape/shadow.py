@@ -1,0 +1,204 @@
+"""A copy of the run that takes each step too, unseen by the code around the step.
+
+There is only one model and one optimizer, which the user's function knows. So for the second call
+the copy is put into them, and the real run is put back afterwards, whatever has happened.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.utils.hooks import RemovableHandle
+
+from pgdot.escape import readings
+from pgdot.escape.lockstep import OtherRankFailed, lockstep
+from pgdot.escape.side_effects import Saved, SideEffects
+from pgdot.escape.snapshot import Snapshot, version
+from pgdot.optim import ranks, shards
+
+NO_MEMORY = "there is no memory for a copy of the run"
+CANNOT_COPY = "the state of the run cannot be copied"
+DRAWS_BATCH = "the step draws its own batch"
+HIDDEN_OPTIMIZER = "the step runs a second optimizer, whose state is out of reach"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    is_host = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    return is_host or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+class Repetition(NamedTuple):
+    loss: readings.Value
+    failure: str | None  #: why there is no loss
+    # A step that counts its own calls does other things the second time.
+    has_same_updates: bool = True
+    has_same_lr: bool = True
+
+
+class ShadowRun:
+    """Making one copies the state. Call ``before`` and ``repeat`` around each real step."""
+
+    def __init__(self, params: list[Tensor], optimizer: Optimizer, model: nn.Module | None) -> None:
+        self.params, self._optimizer, self._model = params, optimizer, model
+        self._device = params[0].device
+        self.snapshot = Snapshot(params, optimizer, model)
+        self.is_live = False  #: whether the copy has become the real run, and the old run waits
+        self._grads: list[Tensor | None] = [None] * len(params)
+        # The rest is about the current step, and is not saved.
+        self._effects: SideEffects | None = None
+        self._before: Saved | None = None
+        self._real_state: Saved | None = None  # these two while the copy is in the model
+        self._real_grads: list[tuple[Tensor | None, Tensor | None]] | None = None
+        self._versions: tuple[Any, list[Any]] | None = None
+        self._hook: RemovableHandle | None = None
+        self._stepped: list[int] = []
+        self._first_rates: list[float] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._follow_the_user()
+        return vars(self) | dict.fromkeys(("_versions", "_effects", "_before", "_hook"))
+
+    @torch.no_grad()
+    def before(self, roots: Iterable[Any]) -> str | None:
+        """Note the state that the real step starts from. Gives a reason not to run it twice."""
+        self.release()
+        self._follow_the_user()
+        self._effects = SideEffects(roots, self.params, self._optimizer, self._model)
+        if name := self._effects.iterator:
+            return f"{DRAWS_BATCH}, with next({name})"
+        self._before, self._first_rates = self._effects.save(), self._rates()
+        self._hook = self._watch_optimizers()
+        return None
+
+    def _watch_optimizers(self) -> RemovableHandle:
+        """From now on, note each optimizer that takes a step."""
+        self._stepped = stepped = []
+        note = torch._disable_dynamo(lambda optimizer, *_: stepped.append(id(optimizer)))
+        return register_optimizer_step_post_hook(note)
+
+    def release(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+            self._hook = None
+
+    def _grad_versions(self) -> list[Any]:
+        return [None if p.grad is None else version(p.grad) for p in self.params]
+
+    def _follow_the_user(self) -> None:
+        """What the user's code did between two steps, such as zero_grad(), holds for the copy."""
+        if self.is_live:
+            return
+        if self._versions is not None:
+            self.snapshot.copy_changes(self._versions[0])
+        for i, now in enumerate(self._grad_versions()):
+            if self._versions is None or now != self._versions[1][i]:
+                grad = self.params[i].grad
+                self._grads[i] = None if grad is None else grad.detach().clone()
+
+    def _show_the_copy(self) -> None:
+        assert self._effects is not None and self._before is not None
+        self._real_state = self._effects.save()
+        # DDP may keep a gradient in a view of its bucket, which the next backward overwrites.
+        grads = (param.grad for param in self.params)
+        self._real_grads = [
+            (g, g.clone() if g is not None and g._is_view() else None) for g in grads
+        ]
+        self._before.restore()
+        self.snapshot.show(the_copy=True)
+        for param, grad in zip(self.params, self._grads, strict=True):
+            param.grad = grad
+
+    @torch.no_grad()
+    def show_the_real_run(self) -> None:
+        """From any point of a step. If interrupted, a second call mends all."""
+        self.release()
+        self.snapshot.show(the_copy=self.is_live)
+        for param, (grad, values) in zip(self.params, self._real_grads or (), strict=False):
+            param.grad = grad if grad is None or values is None else grad.copy_(values)
+        if self._real_state is not None:
+            self._real_state.restore()
+        self._real_grads = self._real_state = None
+
+    @torch.no_grad()
+    def rewind(self) -> None:
+        """Undo a real step that failed in the rehearsal, while the copy still equals the run."""
+        assert self._before is not None
+        self._show_the_copy()
+        self._real_grads = self._real_state = None
+        self.release()
+
+    def repeat(self, step: Callable[[], Any], is_pure: bool) -> Repetition:
+        """Take the step on the copy. For ``is_pure``, see ``SideTrial.after``."""
+        assert self._effects is not None
+        self.release()
+        real_stepped, real_rates = self._stepped, self._rates()
+        is_hidden = not is_pure and set(real_stepped) - set(map(id, self._effects.optimizers))
+        if ranks.on_any(bool(is_hidden), self._device):
+            return Repetition(math.nan, HIDDEN_OPTIMIZER)
+        self._hook = self._watch_optimizers()
+        loss, failure = self._call(step)
+        has_same_updates = self._stepped == real_stepped or self._effects.has_scaler  # it may skip
+        has_same_lr = self._rates() in (real_rates, self._first_rates)
+        grads = (param.grad for param in self.params)
+        self._grads = [g.detach().clone() if g is not None and g._is_view() else g for g in grads]
+        self.show_the_real_run()
+        self._versions, self._before = (self.snapshot.versions(), self._grad_versions()), None
+        return Repetition(loss, failure, has_same_updates, has_same_lr)
+
+    def _rates(self) -> list[float]:
+        return [float(lr) for lr in readings.step_sizes(self._optimizer)[0]]
+
+    def _call(self, step: Callable[[], Any]) -> tuple[readings.Value, str | None]:
+        """The copy's loss, and why it has none. The copy stays in the model."""
+        assert self._effects is not None
+        loss: readings.Value = math.nan
+        failure = None
+        try:
+            with lockstep(self._effects.modules, self._device):
+                with torch.no_grad():
+                    self._show_the_copy()
+                loss = readings.scalar(step(), is_returned=True)
+        except OtherRankFailed:
+            failure = "its step raised an exception"
+        except Exception as error:
+            failure = f"its step raised {error!r}"[:200]
+            if is_out_of_memory(error):
+                failure = NO_MEMORY
+        if failure and ranks.several():  # the ranks' records must agree
+            is_memory = ranks.on_any(failure == NO_MEMORY, self._device)
+            failure = NO_MEMORY if is_memory else "its step raised an exception"
+        return loss, failure
+
+    @property
+    def samples_actions(self) -> bool:
+        return self._effects is not None and self._effects.samples_actions
+
+    @torch.no_grad()
+    def checksum_of_others(self) -> float:
+        """Of the trainable weights that the step uses outside the model, such as a GAN's critic."""
+        assert self._effects is not None
+        inside = set(self._model.parameters()) if self._model is not None else ()
+        weights = (p for p in self._effects.other_weights if isinstance(p, nn.Parameter))
+        others = [p for p in weights if p not in inside and p.grad is not None]
+        return math.fsum(shards.local(p).abs().sum().item() for p in others)
+
+    def go_live(self) -> None:
+        self.snapshot.show(the_copy=True)
+        self.is_live = True
+        self._grads, self._effects = [], None
+
+    def take_back(self) -> None:
+        self.is_live = False
+        self.show_the_real_run()
+
+    def state_dict(self) -> dict[str, Any]:
+        self._follow_the_user()
+        return self.snapshot.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any], is_live: bool) -> None:
+        self.snapshot.load_state_dict(state, is_shown=is_live)
+        self.is_live = is_live
