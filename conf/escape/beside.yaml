@@ -2,5 +2,5 @@
 kind: beside
 patience: 300
 push_steps: 150
-moves: [restart, resample, enlarge, restart, inward, restart, upward, restart, redraw, random]
+moves: [restart, resample, enlarge, redraw, restart, inward, restart, upward, restart, random]
 budget: 0.15

@@ -71,7 +71,9 @@ class Pushes:
     def _use_up_the_draw(self) -> None:
         self._stream = streams.advance(self._stream, 2 * sum(p.numel() for p in self._params))
 
-    def begin(self) -> None:
+    def begin(self, is_brief: bool = False) -> None:
+        """``is_brief``: fresh weights get few pushes, so those start at their full size."""
+        level = _TOP if is_brief and self._move in FRESH_WEIGHTS else _FIRST
         kept, fresh, means = zip(*map(self._blend, self._params), strict=True)
         for bundle, x, code in self._parts():
             x.copy_(bundle.gather(self._params))
@@ -85,7 +87,7 @@ class Pushes:
                 sign = torch.where(x == 0, sign, -x.sign())
             if self._move in ("upward", *FRESH_WEIGHTS):
                 sign = sign.abs()
-            code.copy_(sign * _FIRST)
+            code.copy_(sign * level)
         self._use_up_the_draw()
 
     def _blend(self, param: Tensor) -> tuple[float, float, float]:

@@ -12,8 +12,8 @@ from pgdot.escape.verdict import WINDOW, Trial
 
 # A restart is short, and has new luck each time.
 SIDE_MOVES = (
-    *("restart", "resample", "enlarge", "restart", "inward"),
-    *("restart", "upward", "restart", "redraw", "random"),
+    *("restart", "resample", "enlarge", "redraw", "restart"),
+    *("inward", "restart", "upward", "restart", "random"),
 )
 
 
@@ -40,7 +40,7 @@ class SideSchedule:
         rounds, turn = divmod(len(self._lost), len(self._moves))
         move, push_steps = self._moves[turn], push_length(first_push_steps or 150, rounds)
         if move in FRESH_WEIGHTS:
-            push_steps = WINDOW
+            push_steps = 2 * WINDOW if move == "redraw" else WINDOW
         elif move == "resample":
             push_steps = min(push_steps, self._attempts)
         return TrialPlan(move, push_steps, push_length(2 * WINDOW, rounds))

@@ -130,7 +130,7 @@ class SideTrial:
             attempt = self._best[1] if is_last else self.steps
             resample(self.params, self.shadow.snapshot.params, self._stream, attempt)
         elif self.steps == 0:
-            self._pushes.begin()
+            self._pushes.begin(is_brief=True)
         elif self.steps % PUSH_EVERY:
             return
         else:
