@@ -48,7 +48,8 @@ def follow() -> None:
                 command(line)
         elif "escape.step" in code:
             assert final_loss(code) < 0.001
-            assert round(final_loss(re.sub(r".*escape.*", "", code)), 3) == 0.086
+            alone = code.replace("escape.step(train_step)", "train_step()")
+            assert round(final_loss(alone), 3) == 0.086
         else:
             assert "Sequential" in python(code)
 

@@ -36,7 +36,7 @@ for line in (
     "problem=sine,moons epochs=1,2 scheduler=none,step",
     "model=autoencoder loss=reconstruction epochs=1",
     "problem=points model=two_heads loss=weighted epochs=1",
-    "experiment=plateau/biggs6 escape=plateau steps=5",
+    "experiment=plateau/biggs6 escape=beside steps=5",
     "problem=pinn steps=20 scheduler=cosine",
     f"{plants} problem.target=flowers,height epochs=2",
 ):

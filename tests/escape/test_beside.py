@@ -8,6 +8,7 @@ import pickle
 import sys
 import threading
 import warnings
+from functools import partial
 from statistics import fmean
 
 import pytest
@@ -280,6 +281,7 @@ class WarmsUpByHand(Run):
         super().__init__(**options)
         self.rule = self.Rule(self.optimizer)
 
+    @torch.enable_grad()  # a library's decorator hides nothing
     def train(self):
         self.rule.step()
         return super().train()
@@ -495,7 +497,7 @@ def test_a_win_that_does_not_hold_is_taken_back_and_trials_stop():
     assert len(run.run(200).escape.trials) == 1 and not run.escape.in_trial
 
 
-def gan(with_escape):
+def gan(with_escape, freezes=False):
     torch.manual_seed(0)
     generator, critic = nn.Linear(2, 1), nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
     first, second = (optim.Adam(net.parameters(), 0.01) for net in (generator, critic))
@@ -508,8 +510,9 @@ def gan(with_escape):
         return loss
 
     for _ in range(500):
+        critic.requires_grad_(not freezes).zero_grad()
         escape.step(train) if with_escape else train()
-        second.zero_grad()
+        critic.requires_grad_().zero_grad()
         scores = critic(torch.cat([generator(torch.randn(64, 2)).detach(), torch.randn(64, 1)]))
         (scores - torch.arange(128).ge(64).float()[:, None]).square().mean().backward()
         second.step()
@@ -536,7 +539,7 @@ def bandit(with_escape):
     return escape, [logits]
 
 
-@pytest.mark.parametrize("train", [gan, bandit])
+@pytest.mark.parametrize("train", [gan, partial(gan, freezes=True), bandit])
 def test_a_lower_loss_is_no_win_where_it_is_no_fixed_objective(train):
     escape, weights = train(True)
     assert escape.trials[-1].reason == "the loss is no fixed objective"
@@ -604,24 +607,25 @@ def test_the_budget_caps_the_extra_calls(steps, options, least, most):
     assert least <= extra_calls(steps, **options) <= most
 
 
-@pytest.mark.parametrize("where", ["the copy", "the real call", "the trial's call"])
+@pytest.mark.parametrize("where", ["the copy", "the real call", "the trial's call", "the way back"])
 def test_without_memory_it_warns_once_and_training_goes_on(where):
     class Scarce(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
-            if function is torch.Tensor.clone and args[0].ndim == 2:
+            is_tight = where == "the copy" or run.calls == 2
+            if is_tight and function is torch.Tensor.clone and args[0].ndim == 2:
                 torch.empty(2**60, dtype=torch.int8)
             return function(*args, **kwargs or {})
 
     class Tight(Run):
         def train(self):
             loss = super().train()
-            if self.escape.in_trial and self.calls == 1 + (where == "the trial's call"):
+            if self.escape.in_trial and self.calls == failing_call:
                 torch.empty(2**60, dtype=torch.int8)
             return loss
 
-    run = Tight()
+    run, failing_call = Tight(), {"the real call": 1, "the trial's call": 2}.get(where)
     with pytest.warns(UserWarning, match="no memory") as said:
-        if where == "the copy":
+        if failing_call is None:
             with Scarce():
                 run.run(150)
         run.run(200 - run.steps)

@@ -17,10 +17,6 @@ from torch.utils._pytree import tree_leaves
 from pgdot.optim import ranks
 
 
-class OtherRankFailed(Exception):
-    pass
-
-
 def _is_sharded(module: nn.Module) -> bool:
     return hasattr(type(module), "reshard")
 
@@ -34,7 +30,7 @@ def lockstep(modules: list[nn.Module], device: torch.device) -> Iterator[None]:
     def check(*_: object) -> None:
         nonlocal have_stopped
         if have_stopped := ranks.on_any(False, device):
-            raise OtherRankFailed
+            raise RuntimeError("the trial has failed on another rank")
 
     def check_before_backward(module: nn.Module, inputs: Any, output: Any) -> None:
         tensors = [t for t in tree_leaves(output) if isinstance(t, Tensor) and t.requires_grad]

@@ -292,7 +292,7 @@ class PerturbOnPlateau:
         """After an exception anywhere in a step: put the real run in place, and drop the copy."""
         while (trial := self._beside) is not None:
             try:
-                trial.shadow.show_the_real_run()
+                trial.shadow.show_the_real_run(for_good=not trial.shadow.is_live)
             except KeyboardInterrupt:  # a second Ctrl-C must wait for the first
                 continue
             if not trial.shadow.is_live:

@@ -15,7 +15,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.hooks import RemovableHandle
 
 from pgdot.escape import readings
-from pgdot.escape.lockstep import OtherRankFailed, lockstep
+from pgdot.escape.lockstep import lockstep
 from pgdot.escape.side_effects import Saved, SideEffects
 from pgdot.escape.snapshot import Snapshot, version
 from pgdot.optim import ranks, shards
@@ -27,8 +27,9 @@ HIDDEN_OPTIMIZER = "the step runs a second optimizer, whose state is out of reac
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    is_host = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
-    return is_host or isinstance(error, MemoryError | torch.OutOfMemoryError)
+    signs = "can't allocate memory", "bad_alloc", "out of memory"
+    has_sign = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return has_sign or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 class Repetition(NamedTuple):
@@ -99,6 +100,7 @@ class ShadowRun:
                 grad = self.params[i].grad
                 self._grads[i] = None if grad is None else grad.detach().clone()
 
+    @torch.no_grad()
     def _show_the_copy(self) -> None:
         assert self._effects is not None and self._before is not None
         self._real_state = self._effects.save()
@@ -113,10 +115,10 @@ class ShadowRun:
             param.grad = grad
 
     @torch.no_grad()
-    def show_the_real_run(self) -> None:
+    def show_the_real_run(self, *, for_good: bool) -> None:
         """From any point of a step. If interrupted, a second call mends all."""
         self.release()
-        self.snapshot.show(the_copy=self.is_live)
+        self.snapshot.show(the_copy=self.is_live, for_good=for_good)
         for param, (grad, values) in zip(self.params, self._real_grads or (), strict=False):
             param.grad = grad if grad is None or values is None else grad.copy_(values)
         if self._real_state is not None:
@@ -127,9 +129,9 @@ class ShadowRun:
     def rewind(self) -> None:
         """Undo a real step that failed in the rehearsal, while the copy still equals the run."""
         assert self._before is not None
-        self._show_the_copy()
-        self._real_grads = self._real_state = None
-        self.release()
+        self._real_state, self._real_grads = self._before, [(grad, None) for grad in self._grads]
+        self.is_live = True
+        self.show_the_real_run(for_good=True)
 
     def repeat(self, step: Callable[[], Any], is_pure: bool) -> Repetition:
         """Take the step on the copy. For ``is_pure``, see ``SideTrial.after``."""
@@ -139,39 +141,30 @@ class ShadowRun:
         is_hidden = not is_pure and set(real_stepped) - set(map(id, self._effects.optimizers))
         if ranks.on_any(bool(is_hidden), self._device):
             return Repetition(math.nan, HIDDEN_OPTIMIZER)
-        self._hook = self._watch_optimizers()
-        loss, failure = self._call(step)
+        try:
+            with lockstep(self._effects.modules, self._device):
+                self._show_the_copy()
+                self._hook = self._watch_optimizers()
+                loss = readings.scalar(step(), is_returned=True)
+                has_same_lr = self._rates() in (real_rates, self._first_rates)
+                self._put_the_copy_away()
+        except Exception as error:
+            self.show_the_real_run(for_good=True)
+            if ranks.on_any(is_out_of_memory(error), self._device):
+                return Repetition(math.nan, NO_MEMORY)
+            what = "an exception" if ranks.several() else repr(error)[:200]  # ranks must agree
+            return Repetition(math.nan, f"its step raised {what}")
         has_same_updates = self._stepped == real_stepped or self._effects.has_scaler  # it may skip
-        has_same_lr = self._rates() in (real_rates, self._first_rates)
+        return Repetition(loss, None, has_same_updates, has_same_lr)
+
+    def _put_the_copy_away(self) -> None:
         grads = (param.grad for param in self.params)
         self._grads = [g.detach().clone() if g is not None and g._is_view() else g for g in grads]
-        self.show_the_real_run()
+        self.show_the_real_run(for_good=False)
         self._versions, self._before = (self.snapshot.versions(), self._grad_versions()), None
-        return Repetition(loss, failure, has_same_updates, has_same_lr)
 
     def _rates(self) -> list[float]:
         return [float(lr) for lr in readings.step_sizes(self._optimizer)[0]]
-
-    def _call(self, step: Callable[[], Any]) -> tuple[readings.Value, str | None]:
-        """The copy's loss, and why it has none. The copy stays in the model."""
-        assert self._effects is not None
-        loss: readings.Value = math.nan
-        failure = None
-        try:
-            with lockstep(self._effects.modules, self._device):
-                with torch.no_grad():
-                    self._show_the_copy()
-                loss = readings.scalar(step(), is_returned=True)
-        except OtherRankFailed:
-            failure = "its step raised an exception"
-        except Exception as error:
-            failure = f"its step raised {error!r}"[:200]
-            if is_out_of_memory(error):
-                failure = NO_MEMORY
-        if failure and ranks.several():  # the ranks' records must agree
-            is_memory = ranks.on_any(failure == NO_MEMORY, self._device)
-            failure = NO_MEMORY if is_memory else "its step raised an exception"
-        return loss, failure
 
     @property
     def samples_actions(self) -> bool:
@@ -179,11 +172,10 @@ class ShadowRun:
 
     @torch.no_grad()
     def checksum_of_others(self) -> float:
-        """Of the trainable weights that the step uses outside the model, such as a GAN's critic."""
+        """Of the weights that the step uses outside the model, such as a GAN's critic."""
         assert self._effects is not None
         inside = set(self._model.parameters()) if self._model is not None else ()
-        weights = (p for p in self._effects.other_weights if isinstance(p, nn.Parameter))
-        others = [p for p in weights if p not in inside and p.grad is not None]
+        others = (p for p in self._effects.other_parameters if p not in inside)
         return math.fsum(shards.local(p).abs().sum().item() for p in others)
 
     def go_live(self) -> None:
@@ -193,7 +185,7 @@ class ShadowRun:
 
     def take_back(self) -> None:
         self.is_live = False
-        self.show_the_real_run()
+        self.show_the_real_run(for_good=True)
 
     def state_dict(self) -> dict[str, Any]:
         self._follow_the_user()

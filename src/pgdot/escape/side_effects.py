@@ -150,7 +150,6 @@ class SideEffects:
         model: nn.Module | None,
     ) -> None:
         self.modules: list[nn.Module] = []
-        self.other_weights: list[Tensor] = []  #: trainable, but not by the escape's optimizer
         self.optimizers = family(optimizer)
         self.has_scaler = False
         self._names: set[str] = {"forward", "__call__"}
@@ -158,6 +157,7 @@ class SideEffects:
         self._containers: list[Any] = []
         self._entries: list[tuple[Any, Any]] = []
         self._tensors: dict[int, Tensor] = {}
+        self._weights: dict[int, Tensor] = {}  # parameters and the like, but not the trial's
         self._iterators: set[str] = set()
         self._advanced: set[str] = set()  # the names in code that calls next()
         self._objects: list[tuple[Any, bool, set[str]]] = []  # with the names followed so far
@@ -196,6 +196,12 @@ class SideEffects:
         names = self._names
         return {"sample", "log_prob"} <= names or {"multinomial", "log_softmax"} <= names
 
+    @property
+    def other_parameters(self) -> list[Tensor]:
+        """Those of other networks, such as a critic. An average of the trained ones is left out."""
+        found = (p for p in self._weights.values() if isinstance(p, nn.Parameter))
+        return [p for p in found if p.grad is not None or p.shape not in self._shapes]
+
     def save(self) -> Saved:
         with torch.no_grad():
             return Saved(
@@ -203,7 +209,7 @@ class SideEffects:
                 [(c, dict(c) if isinstance(c, dict) else list(c)) for c in self._containers],
                 [(t, key, t[key]) for t, key in self._entries if _has(t, key)],
                 [(t, shards.local(t.detach()).clone()) for t in self._tensors.values()],
-                [(p, None if p.grad is None else p.grad.clone()) for p in self.other_weights],
+                [(p, None if p.grad is None else p.grad.clone()) for p in self._weights.values()],
             )
 
     def _is_users(self, thing: Any) -> bool:
@@ -249,8 +255,8 @@ class SideEffects:
     def _visit_tensor(self, tensor: Tensor, is_state: bool) -> None:
         if id(tensor) in self._skipped or nn.parameter.is_lazy(tensor) or not tensor.is_leaf:
             return
-        if tensor.requires_grad and not any(tensor is known for known in self.other_weights):
-            self.other_weights.append(tensor)
+        if tensor.requires_grad or isinstance(tensor, nn.Parameter):
+            self._weights[id(tensor)] = tensor
         is_state = is_state or tensor.numel() == 1 or tensor.shape in self._shapes
         if is_state and tensor.layout == torch.strided and not tensor.is_meta:
             self._tensors[id(tensor)] = tensor
@@ -269,20 +275,18 @@ class SideEffects:
 
     def _visit_function(self, function: FunctionType) -> None:
         code = function.__code__
-        if code in self._callers:
-            return
-        if not self._is_users(sys.modules.get(function.__globals__.get("__name__", ""), function)):
-            self._visit(vars(function).get("__wrapped__"), False)  # as torch.compile leaves it
-            return
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # not yet assigned
+                self._visit_entry(_Variable(cell), name)
+        home = sys.modules.get(function.__globals__.get("__name__", ""), function)
+        if code in self._callers or not self._is_users(home):
+            return  # a decorator's wrapper, say, whose closure holds the user's function
         names = _names_in(code)
         self._names |= names
         if names & {"next", "__next__"}:
             self._advanced |= names
         for name in names & function.__globals__.keys():
             self._visit_entry(function.__globals__, name)
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # not yet assigned
-                self._visit_entry(_Variable(cell), name)
         self._visit((function.__defaults__, function.__kwdefaults__), False)
 
     def _visit_module(self, module: nn.Module) -> None:

@@ -150,18 +150,22 @@ class Snapshot:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def show(self, the_copy: bool) -> None:
-        """Put the copy in place, or the original. If interrupted, a second call mends all."""
+    def show(self, the_copy: bool, *, for_good: bool = False) -> None:
+        """Put the copy in place, or the original. If interrupted, a second call mends all.
+
+        ``for_good`` gives up the other one, and so needs no memory.
+        """
+        keep = (lambda value: value) if for_good else _clone
         if self._unfinished is not None:
             self._unfinished()
         for i, (param, saved) in enumerate(zip(self._live, self.params, strict=True)):
             if (i in self._exchanged) != the_copy and param.shape == saved.shape:
-                write = partial(self._write_param, i, saved, param.detach().clone())
+                write = partial(self._write_param, i, saved, keep(param))
                 self._commit(i, write)
         for part, tables in self._table_parts():
             if (part in self._exchanged) != the_copy:
                 saved_tables = {n: self._tables.get(n, {}) for n in tables}
-                outgoing = {n: _clone(_entries(n, table)) for n, table in tables.items()}
+                outgoing = {n: keep(_entries(n, table)) for n, table in tables.items()}
                 self._commit(part, partial(self._write_tables, tables, saved_tables, outgoing))
         self._is_shown = the_copy
         for module in self._model.modules():

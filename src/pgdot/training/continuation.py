@@ -35,7 +35,8 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
             )
             continue
         if saved["run"].get("escape", {}).get("was_cut"):
-            log.info("Not continuing from the shorter %s: its end cut a plateau trial short.", name)
+            cut = "a plateau trial" if plan.config["escape"]["kind"] == "plateau" else "a restart"
+            log.info("Not continuing from the shorter %s: its end cut %s short.", name, cut)
             continue
         log.info(
             "Continuing from the shorter run %s, at step %d.", name, saved["run"]["steps_done"]
