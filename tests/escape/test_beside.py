@@ -497,6 +497,22 @@ def test_a_win_that_does_not_hold_is_taken_back_and_trials_stop():
     assert len(run.run(200).escape.trials) == 1 and not run.escape.in_trial
 
 
+def test_a_winner_that_is_noisier_than_the_plateau_is_not_taken_back():
+    x, steps = nn.Parameter(torch.zeros(2)), itertools.count()
+    optimizer = optim.SGD([x])
+    escape = PerturbOnPlateau(optimizer, seed=0, **QUICK)
+
+    def train(noise):
+        has_moved = bool(x.any())
+        x.grad = torch.full((2,), 1e-9 * has_moved)
+        optimizer.step()
+        return 0.9 + noise if has_moved else 1.0
+
+    while not escape.trials:
+        escape.step(partial(train, -0.2 * (-1) ** next(steps)))
+    assert escape.trials[0].kept
+
+
 def gan(with_escape, freezes=False):
     torch.manual_seed(0)
     generator, critic = nn.Linear(2, 1), nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))

@@ -210,8 +210,9 @@ class SideTrial:
         self._live_losses += readings.read([loss], self._device)
         losses, gain = self._live_losses, self._gain()
         latest = losses[-WINDOW:]
-        # A few losses are noisy, so they must be further off.
-        doubt = self._evidence.tolerance * (math.sqrt(WINDOW / len(latest)) - 1)
+        # The first few must be further off. A winner may be far noisier than the plateau was.
+        noise = max(self._evidence.tolerance, _deviation(self._evidence.losses[-WINDOW:]))
+        doubt = noise * (math.sqrt(WINDOW / len(latest)) - 1)
         if not sum(latest) / len(latest) <= self._evidence.mean() + gain / 2 + doubt:
             self.shadow.take_back()
             return self.close(TAKEN_BACK, sum(latest) / len(latest))
