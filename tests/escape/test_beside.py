@@ -11,6 +11,7 @@ import warnings
 from functools import partial
 from statistics import fmean
 
+import numpy as np
 import pytest
 import pytorch_optimizer
 import schedulefree
@@ -232,11 +233,11 @@ class Averaged(Run):
         for i, param in enumerate(self.net.parameters()):
             self.in_place[i].data.lerp_(param.data, 0.1)
             self.replaced[i] = self.replaced[i].lerp(param.data, 0.1)
-        self.total += loss.detach()
+        self.total += loss
         return loss
 
     def extras(self):
-        return self.average.state_dict(), self.in_place, self.replaced, self.total
+        return self.average.state_dict(), self.in_place, self.replaced, self.total.item()
 
 
 class WithCritic(Run):
@@ -262,10 +263,12 @@ class Remembers(Run):
     def loss(self):
         self.net.latest = loss = super().loss()
         vars(self.net).setdefault("history", []).append(loss.item())
+        self.net.counts = getattr(self.net, "counts", np.zeros(2))
+        self.net.counts += 1
         return loss
 
     def extras(self):
-        return self.net.latest.item(), self.net.history
+        return self.net.latest.item(), self.net.history, self.net.counts.tolist()
 
 
 class WarmsUpByHand(Run):

@@ -172,10 +172,8 @@ class SideEffects:
             self._callers.add(frame.f_code)
             frame = frame.f_back
         roots = list(roots)
-        self._own_packages = set(map(_package, filter(inspect.isroutine, roots))) - {
-            "torch",
-            "pgdot",
-        }
+        functions = filter(inspect.isroutine, roots)  # their code is the user's, even if installed
+        self._own_packages = set(map(_package, functions)) - {"torch", "pgdot"}
         for group in optimizer.param_groups:
             for key in group.keys() & SCHEDULED:
                 self._entries.append((group, key))
@@ -239,6 +237,10 @@ class SideEffects:
                 self._visit_module(value)
             else:
                 self._visit_optimizer(value)
+        elif type(value).__name__ == "ndarray":
+            if is_owned and value.flags.writeable:
+                with suppress(TypeError, ValueError):  # torch has no view of such an array
+                    self._visit(torch.from_numpy(value), True)
         elif _is_generator(value):
             self._generators.append(value)
         elif not isinstance(value, type) and _package(type(value)) != "pgdot":
@@ -253,9 +255,9 @@ class SideEffects:
         self._visit(value, is_owned)
 
     def _visit_tensor(self, tensor: Tensor, is_state: bool) -> None:
-        if id(tensor) in self._skipped or nn.parameter.is_lazy(tensor) or not tensor.is_leaf:
+        if id(tensor) in self._skipped or nn.parameter.is_lazy(tensor):
             return
-        if tensor.requires_grad or isinstance(tensor, nn.Parameter):
+        if (tensor.requires_grad and tensor.is_leaf) or isinstance(tensor, nn.Parameter):
             self._weights[id(tensor)] = tensor
         is_state = is_state or tensor.numel() == 1 or tensor.shape in self._shapes
         if is_state and tensor.layout == torch.strided and not tensor.is_meta:
