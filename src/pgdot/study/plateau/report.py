@@ -66,7 +66,7 @@ def figure(frame: pd.DataFrame) -> Figure:
             ax.set(xlim=limits, ylim=(len(base) - 0.4, -0.6), xticks=ticks)
             ax.set_yticks(range(len(base)), names if ax is row[0] else [""] * len(base))
             ax.tick_params(labelsize=9)
-            ax.set_title(method, fontsize=10)
+            ax.set_title(method, fontsize=9)
             ax.axvline(line, color=_NEITHER, linestyle="--", linewidth=0.8)
             _draw(ax, part[part.method == method], base)
         row[0].set_ylabel(name, fontweight="bold")
