@@ -191,6 +191,14 @@ def test_it_frees_a_run_that_dies_after_a_healthy_start():
     assert fmean(run.until(has_won, 550).losses[-20:]) < 0.1
 
 
+def test_it_frees_a_run_with_an_autocast_around_the_step():
+    run = Run(dead=True, net=network(dead=True, dtype=torch.float32))
+    while not run.escape.trials:
+        with torch.autocast("cpu"):
+            run.advance()
+    assert has_won(run.escape)
+
+
 def test_a_trial_begins_late_in_a_linear_decay():
     run = scheduled("linear to zero", False)(
         dead=True, patience=440, make=lambda p: optim.Adam(p, 0.1)

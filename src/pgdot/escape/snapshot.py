@@ -168,6 +168,7 @@ class Snapshot:
                 outgoing = {n: keep(_entries(n, table)) for n, table in tables.items()}
                 self._commit(part, partial(self._write_tables, tables, saved_tables, outgoing))
         self._is_shown = the_copy
+        torch.clear_autocast_cache()  # an autocast around the step holds casts of the other weights
         for module in self._model.modules():
             if hasattr(type(module), "reshard"):  # FSDP2 may hold on to the gathered weights
                 module.reshard()  # type: ignore[operator]
