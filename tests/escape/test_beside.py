@@ -524,6 +524,27 @@ def test_a_winner_that_is_noisier_than_the_plateau_is_not_taken_back():
     assert escape.trials[0].kept
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lower_noise_floor_is_no_win(seed):
+    torch.manual_seed(seed)
+    x, model = torch.randn(2000, 10), nn.Linear(10, 1)
+    y, optimizer = x @ torch.randn(10, 1), optim.Adam(model.parameters(), 0.02)
+    escape = PerturbOnPlateau(optimizer, model, seed)
+
+    def train():
+        optimizer.zero_grad()
+        rows = torch.randint(2000, (256,))
+        (loss := (model(x[rows]) - y[rows]).abs().mean()).backward()
+        optimizer.step()
+        return loss
+
+    for _ in range(2500):
+        escape.step(train)
+        assert not is_on_probation(escape)
+    assert any(trial.loss_after < trial.loss_before for trial in escape.trials)
+
+
 def gan(with_escape, freezes=False):
     torch.manual_seed(0)
     generator, critic = nn.Linear(2, 1), nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))

@@ -22,7 +22,7 @@ from pgdot.escape.pushes import PUSH_EVERY, Pushes
 from pgdot.escape.resampling import resample
 from pgdot.escape.shadow import ShadowRun
 from pgdot.escape.snapshot import family, hooked_family
-from pgdot.escape.stall import READ_EVERY, History, Plateau
+from pgdot.escape.stall import CREEPING, READ_EVERY, History, Plateau
 from pgdot.escape.verdict import WINDOW, Evidence, Trial
 from pgdot.optim import ranks
 from pgdot.optim.curvature import forget_curvature
@@ -180,7 +180,9 @@ class SideTrial:
             means = [fmean(latest[i : i + READ_EVERY]) for i in range(0, len(latest), READ_EVERY)]
             spread = min(spread, 2 * _deviation(means))
         self._evidence.plateau = self._evidence.plateau._replace(spread=calming * spread)
-        return max(self._evidence.tolerance, 3 * history.latest_fall())
+        # A converged run's noise floor drops for a while after any jolt to Adam's averages.
+        passing = min(CREEPING * self._evidence.plateau.descent, 10 * calming * spread)
+        return max(self._evidence.tolerance, passing, 3 * history.latest_fall())
 
     def _rounding(self, loss: float) -> float:
         """How far two equal steps may differ. A GPU adds in no fixed order."""

@@ -13,7 +13,7 @@ READ_EVERY = 10  #: steps; the mean of their losses is one reading
 LR_BAND = 1.5  #: losses are comparable only while the step size stays within this factor
 
 _MOST_STRETCHES = 64
-_PRECISE, _NEGLIGIBLE, _CREEPING = 2e-3, 1e-7, 5e-3  # shares of the whole descent
+_PRECISE, _NEGLIGIBLE, CREEPING = 2e-3, 1e-7, 5e-3  # shares of the whole descent
 
 
 class Stretch(NamedTuple):
@@ -136,6 +136,6 @@ class History:
                 _fell(second, third.then(fourth), 0.5) or _fell(third, fourth, 2)
             )
         is_negligible = abs(third.mean - fourth.mean) + fourth.spread <= _NEGLIGIBLE * descent
-        is_creeping = eager and third.mean - fourth.mean <= _CREEPING * descent
+        is_creeping = eager and third.mean - fourth.mean <= CREEPING * descent
         found = Plateau(level, self.spread(), descent, max(third.lr, fourth.lr))
         return found if is_lost_in_noise or is_negligible or is_creeping else None
