@@ -1,7 +1,6 @@
 """The guarantees of ``escape.step(function)``. Each test makes sure that trials have run."""
 
 import copy
-import io
 import itertools
 import math
 import pickle
@@ -17,8 +16,8 @@ import pytorch_optimizer
 import schedulefree
 import torch
 from omegaconf import OmegaConf
-from support.beside import QUICK, Run
-from support.stuck import assert_identical, decided, in_trial, network
+from support.beside import Run
+from support.stuck import QUICK, assert_identical, decided, in_trial, network, saved_and_loaded
 from torch import nn, optim
 from torch.optim import lr_scheduler, swa_utils
 
@@ -592,11 +591,6 @@ def test_a_lower_loss_is_no_win_where_it_is_no_fixed_objective(train):
     escape, weights = train(True)
     assert escape.trials[-1].reason == "the loss is no fixed objective"
     assert_identical(weights, train(False)[1])
-
-
-def saved_and_loaded(state):
-    torch.save(state, file := io.BytesIO())
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import copy
 import gc
-import io
 import math
 import warnings
 
@@ -11,7 +10,16 @@ import pytest
 import pytorch_optimizer
 import schedulefree
 import torch
-from support.stuck import QUICK, Loop, assert_identical, decided, flat, in_trial, network
+from support.stuck import (
+    QUICK,
+    Loop,
+    assert_identical,
+    decided,
+    flat,
+    in_trial,
+    network,
+    saved_and_loaded,
+)
 from torch import nn, optim
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -154,11 +162,6 @@ def test_what_played_no_part_ends_where_it_began(make, sparse, clear, settle_aft
             escape.settle()
     assert escape.trials[0].kept and table.weight[:2].all() and not table.weight[2:].any()
     assert unused.tolist() == frozen.tolist() == [1, 1, 1]
-
-
-def saved_and_loaded(state):
-    torch.save(state, file := io.BytesIO())
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 @pytest.mark.parametrize(

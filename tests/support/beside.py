@@ -5,12 +5,10 @@ import random
 
 import numpy as np
 import torch
-from support.stuck import network
+from support.stuck import QUICK, network
 from torch import nn
 
 from pgdot import PerturbOnPlateau
-
-QUICK = dict(patience=50, push_steps=50)
 
 
 def noisy_network():

@@ -7,9 +7,9 @@ import pytorch_lightning as pl
 import torch
 import torch.distributed.checkpoint as dcp
 from support import fits
-from support.beside import QUICK, Run, noisy_network
+from support.beside import Run, noisy_network
 from support.ranks import be_a_rank
-from support.stuck import decided, in_trial, network
+from support.stuck import QUICK, decided, in_trial, network
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer

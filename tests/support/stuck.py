@@ -1,6 +1,7 @@
 """Small training loops with a ``PerturbOnPlateau``."""
 
 import copy
+import io
 
 import torch
 from torch import nn
@@ -87,6 +88,11 @@ def assert_identical(found, expected):
         assert found.dtype == expected.dtype and torch.equal(found, expected)
     else:
         assert found == expected
+
+
+def saved_and_loaded(state):
+    torch.save(state, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def flat(step, loss):

@@ -14,11 +14,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_leaves
 
-from pgdot.optim import ranks
-
-
-def _is_sharded(module: nn.Module) -> bool:
-    return hasattr(type(module), "reshard")
+from pgdot.optim import ranks, shards
 
 
 @contextmanager
@@ -40,7 +36,7 @@ def lockstep(modules: list[nn.Module], device: torch.device) -> Iterator[None]:
     try:
         with ExitStack() as stack:
             for module in modules if ranks.several() else ():
-                if isinstance(module, DistributedDataParallel) or _is_sharded(module):
+                if isinstance(module, DistributedDataParallel) or shards.is_sharded_module(module):
                     stack.enter_context(module.register_forward_pre_hook(check, prepend=True))
                     hook = module.register_forward_hook(check_before_backward, prepend=True)
                     stack.enter_context(hook)
@@ -49,7 +45,7 @@ def lockstep(modules: list[nn.Module], device: torch.device) -> Iterator[None]:
     except Exception:
         if not have_stopped:
             ranks.on_any(True, device)
-        for module in filter(_is_sharded, modules):
+        for module in filter(shards.is_sharded_module, modules):
             with suppress(AttributeError, RuntimeError):  # an older torch, or not the root
                 module.reset_iter_state()  # type: ignore[operator]
         raise

@@ -13,9 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgdot.escape import readings
 from pgdot.escape.bundles import Bundle, bundles, real
-from pgdot.optim import shards, streams
+from pgdot.optim import ranks, shards, streams
 from pgdot.optim.layout import row_norms
 
 #: Moves that begin with fresh weights, and then push up only those that still have no gradient:
@@ -80,6 +79,7 @@ class Pushes:
             amount, coin = self._draw(bundle)
             sign = torch.where(coin < 0.5, -1, 1)
             if self._move in FRESH_WEIGHTS:
+                # spread() is float32, which would round redraw's share for float64 weights.
                 x.mul_(kept[0] if self._move == "redraw" else bundle.spread(kept))
                 x.add_((2 * amount - 1) * math.sqrt(3) * bundle.spread(fresh))
                 bundle.scatter(x.add_(bundle.spread(means)), self._params)
@@ -118,7 +118,7 @@ class Pushes:
         for bundle, placed, code in self._parts():
             distance = (bundle.gather(self._params) - placed).abs() * (code.abs() > _HAD_GRADIENT)
             moves = moves or bool((distance > _NOTICEABLE * bundle.spread(self._scales)).any())
-        return readings.read([float(moves)], self._params[0].device)[0] > 0  # on any rank
+        return ranks.on_any(moves, self._params[0].device)
 
     def push(self, trend: int) -> None:
         """``trend`` is +1 if the loss is clearly above the plateau, -1 if below, and else 0."""
@@ -161,10 +161,14 @@ class Pushes:
             bundle.scatter(code, codes)
         return {"stream": self._stream, "scales": self._scales, "placed": placed, "codes": codes}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def resumed(self, state: dict[str, Any] | None) -> "Pushes | None":
+        """These pushes at a saved state. A trial whose pushes had ended has saved none."""
+        if not state:
+            return None
         self._stream, self._scales = state["stream"], list(state["scales"])
         placed, codes = (
             list(map(shards.split_like, state[key], self._params)) for key in ("placed", "codes")
         )
         self._placed = [bundle.gather(placed) for bundle in self._bundles]
         self._codes = [bundle.gather(codes) for bundle in self._bundles]
+        return self

@@ -253,10 +253,7 @@ class SideTrial:
         trial.steps, is_live, trial._best, trial._other_weights = state["progress"]
         trial._real_losses, trial._live_losses = map(list, state["losses"])
         trial.shadow.load_state_dict(state["snapshot"], is_live)
-        if state["pushes"] and trial._pushes:
-            trial._pushes.load_state_dict(state["pushes"])
-        else:
-            trial._pushes = None
+        trial._pushes = trial._pushes and trial._pushes.resumed(state["pushes"])
         return trial
 
 

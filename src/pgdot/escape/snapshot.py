@@ -170,7 +170,7 @@ class Snapshot:
         self._is_shown = the_copy
         torch.clear_autocast_cache()  # an autocast around the step holds casts of the other weights
         for module in self._model.modules():
-            if hasattr(type(module), "reshard"):  # FSDP2 may hold on to the gathered weights
+            if shards.is_sharded_module(module):  # FSDP2 may hold on to the gathered weights
                 module.reshard()  # type: ignore[operator]
 
     def _commit(self, part: object, write: Callable[[], None]) -> None:

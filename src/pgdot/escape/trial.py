@@ -183,8 +183,5 @@ class OpenTrial:
         except ValueError:
             trial.release()
             raise
-        if state["pushes"] and trial._pushes:
-            trial._pushes.load_state_dict(state["pushes"])
-        else:
-            trial._pushes = None
+        trial._pushes = trial._pushes and trial._pushes.resumed(state["pushes"])
         return trial

@@ -39,14 +39,15 @@ class PerturbOnPlateauCallback(*_BASES):  # type: ignore[misc]
     Trials run beside the fit. Other callbacks, loggers and validation see only the real run.
     """
 
+    # As defaults, since a callback that an earlier release pickled lacks them.
     _ignores_checkpoints = False
+    _at_the_end: dict[str, Any] | None = None  # the state with the trial that the fit's end cut
 
     def __init__(self, seed: int | None = None, **options: Any) -> None:
         check_options(seed, **options)
         self._seed, self._options = seed, options
         self.escape: PerturbOnPlateau | None = None
         self._saved: dict[str, Any] | None = None  # from a checkpoint, until there is an optimizer
-        self._at_the_end: dict[str, Any] | None = None  # with the trial that the fit's end cut
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._ignores_checkpoints = stage != "fit"
@@ -111,7 +112,7 @@ class PerturbOnPlateauCallback(*_BASES):  # type: ignore[misc]
     def state_dict(self) -> dict[str, Any]:
         if self.escape is None:
             return self._saved or {}
-        return vars(self).get("_at_the_end") or self.escape.state_dict()
+        return self._at_the_end or self.escape.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not self._ignores_checkpoints:  # validate(ckpt_path=...) loads callbacks too
@@ -190,11 +191,11 @@ def _set_progress(trainer: Any, counters: list[Any]) -> None:
 def _unobserved(trainer: Any, module: Any) -> Iterator[None]:
     """Without callbacks and logs. The escape itself restores the module's attributes afterwards."""
     counters = [progress.state_dict() for progress in _progress(trainer)]
-    real = {name: getattr(trainer, name) for name in ("callbacks", "loggers", "should_stop")}
-    profiler, passive = trainer.profiler, pytorch_lightning.profilers.PassThroughProfiler()
+    names = "callbacks", "loggers", "profiler", "should_stop"
+    real = {name: getattr(trainer, name) for name in names}
     try:
         trainer.callbacks, trainer.loggers = [], [DummyLogger() for _ in real["loggers"]]
-        trainer.profiler = passive
+        trainer.profiler = pytorch_lightning.profilers.PassThroughProfiler()
         for part in module.modules():
             if hasattr(type(part), "log_dict"):  # a LightningModule, under either name
                 part.log = lambda *_, **__: None
@@ -202,5 +203,4 @@ def _unobserved(trainer: Any, module: Any) -> Iterator[None]:
     finally:
         for name, value in real.items():
             setattr(trainer, name, value)
-        trainer.profiler = profiler
         _set_progress(trainer, counters)

@@ -17,6 +17,10 @@ def is_sharded(tensor: object) -> bool:
     return _API in sys.modules and isinstance(tensor, sys.modules[_API].DTensor)
 
 
+def is_sharded_module(module: nn.Module) -> bool:
+    return hasattr(type(module), "reshard")
+
+
 def local(tensor: Any) -> Tensor:
     """This rank's part, sharing its memory."""
     return tensor.to_local() if is_sharded(tensor) else tensor

@@ -65,10 +65,8 @@ def cpu_mode(n_threads: int) -> Iterator[None]:
 
 def estimate_bytes(settings: Settings, problem: Problem, history_length: int) -> int:
     copies = history_length + _OPTIMIZER_COPIES
-    if isinstance(
-        settings.escape, Plateau | Beside | Restart
-    ):  # a trial's copy of it all, and its pushes
-        copies = 2 * copies + 2
+    if isinstance(settings.escape, Plateau | Beside | Restart):
+        copies = 2 * copies + 2  # a trial's copy of it all, and its pushes
     logs = 4096 + 32 * (problem.steps_per_epoch or 0)
     per_seed = copies * problem.d * problem.dtype.itemsize + problem.working_bytes() + logs
     return settings.num_seeds * per_seed
