@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 import pgdot
-from pgdot.problems.benchmarks.datasets import digits
+from pgdot.stuck.problems.datasets import digits
 
 torch.manual_seed(0)
 loader = DataLoader(digits(10_000, 0)[0], batch_size=64, shuffle=True)

@@ -16,9 +16,9 @@ from torch.overrides import TorchFunctionMode
 from torchvision.models import resnet18
 
 from pgdot import PerturbOnPlateau
-from pgdot.escape.moves import Pushes
 from pgdot.optim.backend.layout import sized_for
-from pgdot.replay import bundles
+from pgdot.stuck.escape.moves import Pushes
+from pgdot.stuck.replay import bundles
 
 ON_A_GPU = torch.empty(0, device="meta")
 

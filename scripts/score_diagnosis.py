@@ -15,7 +15,7 @@ from torch import Tensor, nn, optim
 from torch.nn import functional as F
 
 import pgdot
-from pgdot.problems.benchmarks.datasets import digits
+from pgdot.stuck.problems.datasets import digits
 
 IMAGES, LABELS = digits(20_000, 1)[0][:]
 STEPS = 600

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pgdot.analysis.html.pages import FILES
 from pgdot.analysis.stats import outcomes
+from pgdot.stuck.study.report import VIEWS, loops_table
 from pgdot.study import rivals, tables
-from pgdot.study.plateau.report import VIEWS, loops_table
 
 DOCS = Path(__file__).parents[1] / "docs"
 RESULTS = DOCS / "results"

@@ -9,7 +9,7 @@ from support.command import ROOT
 from update_docs import updated
 
 import pgdot.optim
-from pgdot.diagnosis.causes import CAUSES
+from pgdot.stuck.diagnosis.causes import CAUSES
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 

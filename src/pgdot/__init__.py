@@ -13,15 +13,8 @@ if TYPE_CHECKING:
     from pgdot.api.results import StoredRun as StoredRun
     from pgdot.api.results import load as load
     from pgdot.api.run import run as run
-    from pgdot.diagnosis.on_request import diagnose as diagnose
-    from pgdot.diagnosis.report import Finding as Finding
-    from pgdot.diagnosis.report import Report as Report
     from pgdot.errors import InputError as InputError
     from pgdot.errors import RunError as RunError
-    from pgdot.escape.plateau import PerturbOnPlateau
-    from pgdot.escape.verdict import Trial as Trial
-    from pgdot.integrations.lightning import PerturbOnPlateauCallback as PerturbOnPlateauCallback
-    from pgdot.integrations.trainers import diagnose_trainer as diagnose_trainer
     from pgdot.optim import (
         PAGD,
         PAGDOT,
@@ -33,6 +26,15 @@ if TYPE_CHECKING:
         PGDOTTheory,
         PGDTheory,
     )
+    from pgdot.stuck.diagnosis.on_request import diagnose as diagnose
+    from pgdot.stuck.diagnosis.report import Finding as Finding
+    from pgdot.stuck.diagnosis.report import Report as Report
+    from pgdot.stuck.escape.plateau import PerturbOnPlateau
+    from pgdot.stuck.escape.verdict import Trial as Trial
+    from pgdot.stuck.integrations.lightning import (
+        PerturbOnPlateauCallback as PerturbOnPlateauCallback,
+    )
+    from pgdot.stuck.integrations.trainers import diagnose_trainer as diagnose_trainer
 
 __all__ = [
     "PAGD",
@@ -53,12 +55,12 @@ _HOMES = {
     **dict.fromkeys(("load", "Results", "StoredRun"), "pgdot.api.results"),
     **dict.fromkeys(("benchmark", "Benchmark"), "pgdot.api.benchmark"),
     **dict.fromkeys(("InputError", "RunError"), "pgdot.errors"),
-    **dict.fromkeys(("Report", "Finding"), "pgdot.diagnosis.report"),
-    "Trial": "pgdot.escape.verdict",
-    "PerturbOnPlateau": "pgdot.escape.plateau",
-    "PerturbOnPlateauCallback": "pgdot.integrations.lightning",
-    "diagnose": "pgdot.diagnosis.on_request",
-    "diagnose_trainer": "pgdot.integrations.trainers",
+    **dict.fromkeys(("Report", "Finding"), "pgdot.stuck.diagnosis.report"),
+    "Trial": "pgdot.stuck.escape.verdict",
+    "PerturbOnPlateau": "pgdot.stuck.escape.plateau",
+    "PerturbOnPlateauCallback": "pgdot.stuck.integrations.lightning",
+    "diagnose": "pgdot.stuck.diagnosis.on_request",
+    "diagnose_trainer": "pgdot.stuck.integrations.trainers",
     "run": "pgdot.api.run",
 }
 

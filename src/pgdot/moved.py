@@ -7,16 +7,16 @@ from types import ModuleType
 
 # Each module, and those of earlier releases whose contents it now has. All are under ``pgdot``.
 _FORMERLY = {
-    "diagnosis.case": "escape.diagnosis.case",
-    "diagnosis.experiments": "escape.diagnosis.experiments",
-    "diagnosis.observation": "escape.diagnosis.observation",
-    "diagnosis.on_request": "escape.diagnosis.on_request",
-    "diagnosis.report": "escape.diagnosis.report",
-    "diagnosis": "escape.diagnosis",
-    "escape.at_stall": "escape.diagnosis.at_stall",
-    "escape.moves": "escape.pushes",
-    "escape.trial_in_place": "escape.reminder escape.trial",
-    "integrations.lightning": "escape.callback",
+    "stuck.diagnosis.case": "escape.diagnosis.case",
+    "stuck.diagnosis.experiments": "escape.diagnosis.experiments",
+    "stuck.diagnosis.observation": "escape.diagnosis.observation",
+    "stuck.diagnosis.on_request": "escape.diagnosis.on_request",
+    "stuck.diagnosis.report": "escape.diagnosis.report",
+    "stuck.diagnosis": "escape.diagnosis",
+    "stuck.escape.at_stall": "escape.diagnosis.at_stall",
+    "stuck.escape.moves": "escape.pushes",
+    "stuck.escape.trial_in_place": "escape.reminder escape.trial",
+    "stuck.integrations.lightning": "escape.callback",
     "messages": "cli.messages",
     "optim.backend.compiled": "optim.compiled",
     "optim.backend.layout": "optim.layout optim.members",
@@ -40,9 +40,9 @@ _FORMERLY = {
     "planning.plugins": "training.plugins",
     "planning.resources": "training.resources",
     "problems.user.prepared": "problems.prepared",
-    "replay.bundles": "escape.bundles",
-    "replay.shadow": "escape.shadow",
-    "replay.snapshot": "escape.snapshot",
+    "stuck.replay.bundles": "escape.bundles",
+    "stuck.replay.shadow": "escape.shadow",
+    "stuck.replay.snapshot": "escape.snapshot",
     "sweep.job": "cli.job",
     "sweep.launch": "cli.launch",
     "sweep.placement": "cli.workers",
@@ -55,18 +55,40 @@ _RENAMED = {
     "pgdot.escape.trial": {"OpenTrial": "InPlaceTrial"},
     "pgdot.escape.reminder": {"Reminder": "WarnIfUnsettled"},
 }
+# These moved with all their modules.
+_PACKAGES = {
+    "pgdot.diagnosis": "pgdot.stuck.diagnosis",
+    "pgdot.escape": "pgdot.stuck.escape",
+    "pgdot.integrations": "pgdot.stuck.integrations",
+    "pgdot.problems.benchmarks": "pgdot.stuck.problems",
+    "pgdot.replay": "pgdot.stuck.replay",
+}
 MOVED = {f"pgdot.{old}": f"pgdot.{new}" for new, olds in _FORMERLY.items() for old in olds.split()}
+
+
+def _new_name(name: str) -> str | None:
+    if name in MOVED:
+        return MOVED[name]
+    for old, new in _PACKAGES.items():
+        if name == old or name.startswith(f"{old}."):
+            return new + name.removeprefix(old)
+    return None
 
 
 class _OldNames:
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+        new = _new_name(name)
+        if new is None:
+            return None
+        return ModuleSpec(name, self, loader_state=new)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = moved = importlib.import_module(MOVED[module.__name__])
+        assert module.__spec__ is not None
+        moved = importlib.import_module(module.__spec__.loader_state)
+        sys.modules[module.__name__] = moved
         for old, new in _RENAMED.get(module.__name__, {}).items():
             setattr(moved, old, getattr(moved, new))
 

@@ -12,9 +12,9 @@ from numpy.linalg import LinAlgError
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from pgdot.diagnosis import hessian
-from pgdot.replay.python_state import Experience
-from pgdot.replay.undo import UndoLog, without_trace
+from pgdot import hessian
+from pgdot.stuck.replay.python_state import Experience
+from pgdot.stuck.replay.undo import UndoLog, without_trace
 
 # Lanczos's method stops once its error is under this share of the Hessian's largest eigenvalue.
 _TOLERANCE, _RESTARTS = 2e-4, 100

@@ -12,7 +12,7 @@ from support.stuck import QUICK, Loop, assert_identical, batch, decided, flat, n
 from torch.utils.data import DataLoader
 
 from pgdot import PerturbOnPlateau, PerturbOnPlateauCallback
-from pgdot.study.plateau.design import CASES
+from pgdot.stuck.study.design import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

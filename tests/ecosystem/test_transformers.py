@@ -11,8 +11,8 @@ import transformers
 from support.stuck import QUICK, assert_identical
 
 import pgdot
-from pgdot.integrations.transformers import STATE_FILE, PerturbOnPlateauCallback
-from pgdot.replay.undo import UndoLog
+from pgdot.stuck.integrations.transformers import STATE_FILE, PerturbOnPlateauCallback
+from pgdot.stuck.replay.undo import UndoLog
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau")
 
@@ -140,7 +140,7 @@ def test_it_needs_the_trainer():
     ("module", "absent"),
     [
         ("pgdot; pgdot.PerturbOnPlateau", {"transformers", "pytorch_lightning", "lightning"}),
-        ("pgdot.integrations.transformers", {"pytorch_lightning", "lightning"}),
+        ("pgdot.stuck.integrations.transformers", {"pytorch_lightning", "lightning"}),
     ],
 )
 def test_no_trainer_is_loaded_unasked(module, absent):

@@ -5,7 +5,7 @@ import torch
 from support.optimizers import ALWAYS, batch, closure_for, flat, network, tensors_in, train
 
 from pgdot import PGDOT, Perturbed
-from pgdot.problems.benchmarks.objectives import biggs6
+from pgdot.stuck.problems.objectives import biggs6
 
 
 @pytest.mark.parametrize("base", ["Adam", "AdamW", "RMSprop", "LBFGS", "Adafactor"])

@@ -18,8 +18,8 @@ from torch.nn.parallel import DistributedDataParallel
 import pgdot
 from pgdot import PerturbOnPlateauCallback
 from pgdot.optim.backend import shards
-from pgdot.replay.interception import is_extra_call
-from pgdot.replay.snapshot import map_tensors
+from pgdot.stuck.replay.interception import is_extra_call
+from pgdot.stuck.replay.snapshot import map_tensors
 
 MOVES = ["resample", "restart"]
 

@@ -11,7 +11,7 @@ from torch import nn, optim
 from torch.nn import functional as F
 
 import pgdot
-from pgdot.problems.benchmarks import datasets
+from pgdot.stuck.problems import datasets
 
 
 @dataclass

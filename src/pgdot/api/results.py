@@ -20,7 +20,7 @@ from pgdot.results.trajectory import Trajectories
 if TYPE_CHECKING:
     from torch import nn
 
-    from pgdot.diagnosis.report import Report
+    from pgdot.stuck.diagnosis.report import Report
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,6 @@ from torch.optim import Optimizer
 
 from pgdot.config import schema
 from pgdot.config.schema import Settings
-from pgdot.diagnosis.on_request import diagnose
-from pgdot.diagnosis.report import Report
 from pgdot.errors import InputError, blaming
 from pgdot.messages import quiet_lightning
 from pgdot.planning.build_optimizer import optimizer_recipe
@@ -24,6 +22,8 @@ from pgdot.problems.user.lightning import Lightning
 from pgdot.problems.user.network import Network, fill, trainable
 from pgdot.problems.user.prepared import Point, Prepared
 from pgdot.results.folder import RunFolder
+from pgdot.stuck.diagnosis.on_request import diagnose
+from pgdot.stuck.diagnosis.report import Report
 from pgdot.training.trainer import seed_files
 from pgdot.training.trainer.module_state import restore
 
@@ -103,7 +103,7 @@ def diagnose_run(config: dict[str, Any], folder: RunFolder, seed: int, **options
     if (data := load_data(settings)) and data.fingerprint != config["fingerprints"]["data"]:
         raise InputError("the data has changed since the run: restore it")
     if settings.uses_trainer:
-        from pgdot.api.trainer_diagnosis import diagnose_fit  # model() does without Lightning
+        from pgdot.stuck.sweep.fit_diagnosis import diagnose_fit  # model() does without Lightning
 
         return diagnose_fit(settings, checkpoint, seed, **options)
     problem, row = build_problem(settings), settings.seeds.index(seed)

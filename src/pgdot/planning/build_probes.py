@@ -22,8 +22,8 @@ from pgdot.problems.user.lightning_scores import column_of
 from pgdot.problems.user.network import trainable
 from pgdot.problems.user.prepared import Point
 from pgdot.random_state import restore_generators, save_generators
-from pgdot.replay.python_state import Experience
 from pgdot.results.trajectory import MOST_BYTES
+from pgdot.stuck.replay.python_state import Experience
 
 log = logging.getLogger(__name__)
 

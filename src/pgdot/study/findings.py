@@ -8,12 +8,12 @@ import pandas as pd
 
 from pgdot.analysis.html.pages import Picture, Section
 from pgdot.analysis.stats.series import Series
+from pgdot.stuck.study import scores
+from pgdot.stuck.study.design import OURS, RIVALS
 from pgdot.study import figures, rivals
 from pgdot.study.claims import Claim
 from pgdot.study.design import ADAM_DECAY, MAIN_WIDTH
 from pgdot.study.evidence import NAMES, Cell, NotRun, StudyRuns
-from pgdot.study.plateau import scores
-from pgdot.study.plateau.design import OURS, RIVALS
 from pgdot.study.rules import VERDICTS, verdict, where_run
 
 _TRAP = Cell("mnist", "negative_mean", MAIN_WIDTH)

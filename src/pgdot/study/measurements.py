@@ -14,16 +14,16 @@ from torch.nn.functional import cross_entropy, linear
 
 from pgdot.analysis.html.pages import write_csv
 from pgdot.config.schema import Settings
-from pgdot.diagnosis.hessian import gradient_and_hessian, lowest_eigenvalue
+from pgdot.hessian import gradient_and_hessian, lowest_eigenvalue
 from pgdot.optim import PGDOT
 from pgdot.planning.build_problem import build_problem
 from pgdot.problems.base import Problem
 from pgdot.problems.paper.mlp import MLP
 from pgdot.problems.paper.synthetic import Airy, Cubic, Staircase, Synthetic
 from pgdot.results.runs import Run, read_runs
+from pgdot.stuck.study import loops
 from pgdot.study import walk
 from pgdot.study.design import MAIN_WIDTH, Design
-from pgdot.study.plateau import loops
 from pgdot.training import checkpoint
 
 log = logging.getLogger(__name__)

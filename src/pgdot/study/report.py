@@ -11,13 +11,13 @@ from pgdot.analysis.stats import outcomes
 from pgdot.analysis.stats.failed_runs import failed_rows, usable_runs
 from pgdot.analysis.stats.series import Series, to_panels, to_series
 from pgdot.results.runs import Run
+from pgdot.stuck.study import report as plateau
+from pgdot.stuck.study import scores
 from pgdot.study import figures, findings, rivals, tables
 from pgdot.study.claims import PERTURBED, Claim, judge
 from pgdot.study.design import Design
 from pgdot.study.escape_times import ConfirmingRules
 from pgdot.study.evidence import StudyRuns
-from pgdot.study.plateau import report as plateau
-from pgdot.study.plateau import scores
 from pgdot.study.rules import Rules, where_run
 
 _BANDS = "Curves are medians over seeds, with bands from the first to the third quartile."

@@ -11,8 +11,8 @@ from pgdot.config.resolve import to_settings
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
+from pgdot.stuck.study import schedule as plateau
 from pgdot.study.design import OFFICIAL_CIFAR, PARTS, Design
-from pgdot.study.plateau import schedule as plateau
 from pgdot.sweep.launch import launch
 
 log = logging.getLogger(__name__)

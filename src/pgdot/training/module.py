@@ -25,9 +25,9 @@ from pgdot.planning.build_scheduler import Schedule, SchedulerRecipe
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point, Tally, read_points
 from pgdot.results.trajectory import Trajectories
+from pgdot.stuck.sweep.kinds import KINDS
+from pgdot.stuck.sweep.trials import Escape
 from pgdot.training import occupation
-from pgdot.training.escapes.kinds import KINDS
-from pgdot.training.escapes.trials import Escape
 from pgdot.training.occupation import Snapshot
 
 _BLOCK_STEPS, _COMPILED_BLOCK_STEPS = 500, 5000

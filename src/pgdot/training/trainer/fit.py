@@ -25,11 +25,11 @@ from pgdot.planning.rehearsal import named_sources
 from pgdot.problems.user.lightning import Lightning
 from pgdot.problems.user.lightning_scores import batch_size, column_of, loss_in
 from pgdot.random_state import restore_generators, save_generators
-from pgdot.replay.interception import is_extra_call
+from pgdot.stuck.replay.interception import is_extra_call
+from pgdot.stuck.sweep.under_trainer import FitEscape
 from pgdot.training import occupation
 from pgdot.training.trainer.batch_order import BatchOrder
 from pgdot.training.trainer.epoch_log import EpochLog, gradient_norm
-from pgdot.training.trainer.escapes import FitEscape
 from pgdot.training.trainer.module_state import ModuleState, restore, uncounted, versions
 from pgdot.training.trainer.scoring import Scoring
 

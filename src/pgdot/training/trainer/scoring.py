@@ -10,8 +10,8 @@ from pgdot.lightning_internals import Hook, Loops, around, overrides
 from pgdot.optim.backend import ranks
 from pgdot.problems.user.lightning import Data, Lightning
 from pgdot.problems.user.lightning_scores import Evaluation, Sources, column_of
-from pgdot.replay.python_state import Experience
-from pgdot.training.trainer.escapes import loss_without_trace
+from pgdot.stuck.replay.python_state import Experience
+from pgdot.stuck.sweep.under_trainer import loss_without_trace
 from pgdot.training.trainer.module_state import versions
 
 log = logging.getLogger(__name__)
