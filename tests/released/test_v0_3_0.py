@@ -3,12 +3,14 @@
 The files in ``v0_3_0`` were made by that release. Never regenerate them.
 """
 
+import io
 import pickle
 import shutil
 
+import pandas as pd
 import pytest
 import torch
-from released.v0_3_0 import program
+from released.v0_3_0 import benchmarks, program, runs
 
 import pgdot
 
@@ -69,3 +71,75 @@ def test_an_interrupted_fit_ends_as_an_unbroken_one(tmp_path):
     (resumed,) = program.run(program.TRAINER, tmp_path / "runs").runs
     assert resumed.path == run.path
     assert resumed.summary["final_loss"] == pytest.approx(EXPECTED["final_loss"], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [*runs.INTERRUPTED, "compiled"])
+@pytest.mark.slow
+def test_an_interrupted_run_predicts_and_ends_as_an_unbroken_one(name, tmp_path):
+    run = stored(f"runs/{name}", tmp_path)
+    line = runs.COMPILED
+    if name in runs.INTERRUPTED:
+        line = runs.INTERRUPTED[name][0]
+        predicted = torch.load(program.HERE / "predictions.pt")[name]
+        torch.testing.assert_close(run.model()(runs.INPUTS), predicted)
+
+    (resumed,) = runs.train(line, tmp_path / "runs").runs
+    assert resumed.path == run.path
+    expected = pd.read_csv(tmp_path / "runs/unbroken.csv").drop(columns="seconds")
+    found = pd.read_csv(resumed.path / "metrics.csv")[expected.columns]
+    rounding = 0.02 if name == "muon" else 1e-4  # Muon computes in bfloat16
+    pd.testing.assert_frame_equal(found, expected, rtol=rounding, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", runs.FINISHED)
+def test_a_run_on_a_problem_of_the_plateau_study_keeps_its_name(name, tmp_path):
+    run = stored(f"runs/{name}", tmp_path)
+    before = (run.path / "last.ckpt").read_bytes()
+    (found,) = runs.train(runs.FINISHED[name], tmp_path / "runs").runs
+    assert found.path == run.path
+    assert (found.path / "last.ckpt").read_bytes() == before
+    assert list(run.model().parameters())
+
+
+def test_other_pickles_open():
+    objects = pickle.loads((program.HERE / "objects.pickle").read_bytes())
+    assert objects["model"].loss().item() == pytest.approx(0.7559, abs=1e-3)
+    assert isinstance(objects["callback"], pgdot.PerturbOnPlateauCallback)
+    assert isinstance(objects["trial"], pgdot.Trial)
+
+
+def test_the_old_modules_of_the_tools_for_stuck_training_are_the_new_ones():
+    from pgdot.integrations.lightning import PerturbOnPlateauCallback
+
+    assert PerturbOnPlateauCallback is pgdot.PerturbOnPlateauCallback
+
+
+def copy_of_benchmark(name, tmp_path):
+    return shutil.copytree(program.HERE / "benchmarks" / name, tmp_path / "benchmark")
+
+
+def assert_has(found, stored_file):
+    """Later releases may add columns."""
+    expected = pd.read_csv(stored_file)
+    found = pd.read_csv(io.StringIO(found.to_csv(index=False)))
+    pd.testing.assert_frame_equal(found[expected.columns], expected)
+
+
+@pytest.mark.parametrize("name", benchmarks.BENCHMARKS)
+@pytest.mark.slow
+def test_a_benchmark_gives_its_frames_again_without_training(name, tmp_path):
+    folder = copy_of_benchmark(name, tmp_path)
+    before = {path: path.read_bytes() for path in folder.rglob("last.ckpt")}
+    result = benchmarks.benchmark(name, folder)
+    assert {path: path.read_bytes() for path in folder.rglob("last.ckpt")} == before
+    for frame in ("table", "tuning", "final", "costs"):
+        assert_has(getattr(result, frame), program.HERE / f"benchmarks/{name}_{frame}.csv")
+
+
+@pytest.mark.slow
+def test_a_benchmarks_page_is_made_from_its_folder_alone(cli):
+    folder = copy_of_benchmark("function", cli.folder)
+    (folder / "table.csv").unlink()
+    cli("report", folder)
+    assert_has(pd.read_csv(folder / "table.csv"), program.HERE / "benchmarks/function/table.csv")
+    assert "ties=" in (folder / "report.html").read_text(encoding="utf-8")
