@@ -15,6 +15,15 @@ if TYPE_CHECKING:
     from pgdot.api.run import run as run
     from pgdot.errors import InputError as InputError
     from pgdot.errors import RunError as RunError
+    from pgdot.experimental import Finding as Finding
+    from pgdot.experimental import PerturbOnPlateau
+    from pgdot.experimental import (
+        PerturbOnPlateauCallback as PerturbOnPlateauCallback,
+    )
+    from pgdot.experimental import Report as Report
+    from pgdot.experimental import Trial as Trial
+    from pgdot.experimental import diagnose as diagnose
+    from pgdot.experimental import diagnose_trainer as diagnose_trainer
     from pgdot.optim import (
         PAGD,
         PAGDOT,
@@ -26,15 +35,6 @@ if TYPE_CHECKING:
         PGDOTTheory,
         PGDTheory,
     )
-    from pgdot.stuck.diagnosis.on_request import diagnose as diagnose
-    from pgdot.stuck.diagnosis.report import Finding as Finding
-    from pgdot.stuck.diagnosis.report import Report as Report
-    from pgdot.stuck.escape.plateau import PerturbOnPlateau
-    from pgdot.stuck.escape.verdict import Trial as Trial
-    from pgdot.stuck.integrations.lightning import (
-        PerturbOnPlateauCallback as PerturbOnPlateauCallback,
-    )
-    from pgdot.stuck.integrations.trainers import diagnose_trainer as diagnose_trainer
 
 __all__ = [
     "PAGD",
@@ -55,12 +55,10 @@ _HOMES = {
     **dict.fromkeys(("load", "Results", "StoredRun"), "pgdot.api.results"),
     **dict.fromkeys(("benchmark", "Benchmark"), "pgdot.api.benchmark"),
     **dict.fromkeys(("InputError", "RunError"), "pgdot.errors"),
-    **dict.fromkeys(("Report", "Finding"), "pgdot.stuck.diagnosis.report"),
-    "Trial": "pgdot.stuck.escape.verdict",
-    "PerturbOnPlateau": "pgdot.stuck.escape.plateau",
-    "PerturbOnPlateauCallback": "pgdot.stuck.integrations.lightning",
-    "diagnose": "pgdot.stuck.diagnosis.on_request",
-    "diagnose_trainer": "pgdot.stuck.integrations.trainers",
+    **dict.fromkeys(("diagnose", "diagnose_trainer", "Report", "Finding"), "pgdot.experimental"),
+    **dict.fromkeys(
+        ("PerturbOnPlateau", "PerturbOnPlateauCallback", "Trial"), "pgdot.experimental"
+    ),
     "run": "pgdot.api.run",
 }
 

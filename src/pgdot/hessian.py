@@ -60,30 +60,3 @@ def extreme_eigenvalues(
             raise OverflowError("the Hessian is not finite, as may happen in half precision")
     unit = 2 * largest  # so that the shift takes no eigenvalue to 0, where ARPACK would miss it
     return unit * lowest_eigenvalue(lambda v: product(v) / unit, size, tolerance, restarts), largest
-
-
-def bends_up(loss: Tensor, params: Sequence[Tensor]) -> bool:
-    """Whether the loss rises again down the gradient, as near a minimum.
-
-    On the way into a flat step, such as x³ at 0, the Hessian is positive too. But there the third
-    derivative undoes it before the slope is used up: f″² is 2 f′ f‴ or less.
-    """
-
-    def derivative(of: Tensor) -> list[Tensor]:
-        if not of.requires_grad:
-            return [torch.zeros_like(param) for param in params]
-        return list(torch.autograd.grad(of, params, create_graph=True, materialize_grads=True))
-
-    direction = [part.detach().to_dense() for part in derivative(loss)]
-    size = sum(float(part.cpu().double().square().sum()) for part in direction) ** 0.5
-    if not size:
-        return True
-    along = [loss]
-    try:
-        for _ in range(3):
-            parts = zip(derivative(along[-1]), direction, strict=True)
-            along.append(torch.stack([(a * b / size).sum().to(loss) for a, b in parts]).sum())
-    except (RuntimeError, NotImplementedError):  # an operator has no third derivative
-        return False
-    first, second, third = (float(value.detach()) for value in along[1:])
-    return second**2 > 4 * abs(first * third)  # twice the bound, for rounding

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from pgdot import experimental
 from pgdot.errors import InputError, brief
 from pgdot.results.folder import PER_SEED
 from pgdot.results.metrics import SCORES
@@ -19,8 +20,6 @@ from pgdot.results.trajectory import Trajectories
 
 if TYPE_CHECKING:
     from torch import nn
-
-    from pgdot.stuck.diagnosis.report import Report
 
 log = logging.getLogger(__name__)
 
@@ -112,11 +111,9 @@ class StoredRun:
         steps = self.summary.get("escape_step", []) if self.summary.get("steps") else []
         return [seed for seed, step in zip(self.seeds, steps, strict=False) if step is None]
 
-    def diagnose(self, seed: int | None = None, *, max_steps: int = 1000) -> "Report":
+    def diagnose(self, seed: int | None = None, *, max_steps: int = 1000) -> "experimental.Report":
         """``pgdot.diagnose`` for that seed, from the last checkpoint and on the CPU."""
-        from pgdot.api.trained import diagnose_run
-
-        return self._from_checkpoint(partial(diagnose_run, max_steps=max_steps), seed)
+        return self._from_checkpoint(partial(experimental.diagnose_run, max_steps=max_steps), seed)
 
     def _from_checkpoint(self, use: Callable[[Any, Any, int], Result], seed: int | None) -> Result:
         folder = self._run.folder

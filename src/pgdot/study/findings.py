@@ -4,12 +4,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 
 from pgdot.analysis.html.pages import Picture, Section
 from pgdot.analysis.stats.series import Series
-from pgdot.stuck.study import scores
-from pgdot.stuck.study.design import OURS, RIVALS
 from pgdot.study import figures, rivals
 from pgdot.study.claims import Claim
 from pgdot.study.design import ADAM_DECAY, MAIN_WIDTH
@@ -38,7 +35,7 @@ def section(
     claims: list[Claim],
     variants: list[Series],
     decayed: list[Series],
-    plateau: pd.DataFrame,
+    beyond_the_paper: list[_Point],
 ) -> Section:
     points: list[_Point] = []
     pictures = []
@@ -47,7 +44,7 @@ def section(
             points.append(_headline(series, scene))
             caption = "Medians over seeds; curves that are stuck lie on top of each other."
             pictures.append(Picture("headline", figures.headline(series, cell), caption))
-    points += [*_ties(evidence, variants), *_decay(decayed), *_verdicts(claims), *_plateau(plateau)]
+    points += [*_ties(evidence, variants), *_decay(decayed), *_verdicts(claims), *beyond_the_paper]
     return Section("What we found", _IDEA, pictures, points=points)
 
 
@@ -123,20 +120,3 @@ def _verdicts(claims: list[Claim]) -> Iterator[_Point]:
             f"“{claim.text}.” It fails in {len(cases)} of {len(claim.checks)} checks: "
             f"{cases[0]}{more}.",
         )
-
-
-def _plateau(frame: pd.DataFrame) -> Iterator[_Point]:
-    if frame.empty or (own := frame[frame.method == OURS.label]).empty:
-        return
-    stuck, healthy = ((own.kind == kind).sum() for kind in ("stuck", "healthy"))
-    others = frame[frame.method.isin([rival.label for rival in RIVALS])]
-    freed = scores.is_freed(others).groupby(others.method).sum()
-    best = (
-        f" The rival that frees the most, {freed.idxmax()}, frees {freed.max()}."
-        if len(freed)
-        else ""
-    )
-    yield (
-        f"Our own {OURS.label} frees {scores.is_freed(own).sum()} of {stuck} stuck problems",
-        f"without tuning, and harms {scores.is_harmed(own).sum()} of {healthy} healthy ones.{best}",
-    )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, linear
 
+from pgdot import experimental
 from pgdot.analysis.html.pages import write_csv
 from pgdot.config.schema import Settings
 from pgdot.hessian import gradient_and_hessian, lowest_eigenvalue
@@ -21,7 +22,6 @@ from pgdot.problems.base import Problem
 from pgdot.problems.paper.mlp import MLP
 from pgdot.problems.paper.synthetic import Airy, Cubic, Staircase, Synthetic
 from pgdot.results.runs import Run, read_runs
-from pgdot.stuck.study import loops
 from pgdot.study import walk
 from pgdot.study.design import MAIN_WIDTH, Design
 from pgdot.training import checkpoint
@@ -39,7 +39,7 @@ def measure(part: str, design: Design, root: Path) -> None:
         tables = walk.study(*((500, 10_000) if design.quick else (2000, 100_000)))
     elif part == "plateau" and not design.quick and not (folder / "loops.csv").exists():
         log.info("plateau: training in plain loops")
-        tables = {"loops": loops.study(seeds=10)}
+        tables = {"loops": experimental.plateau_loops(seeds=10)}
     elif part.startswith("example") and folder.is_dir():
         runs = [run for run in read_runs(folder) if run.complete]
         log.info("%s: measuring the curvature where runs stall", part)

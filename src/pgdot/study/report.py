@@ -5,14 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from pgdot import experimental
 from pgdot.analysis.html import pages
 from pgdot.analysis.html.pages import Picture, Section, Table
 from pgdot.analysis.stats import outcomes
 from pgdot.analysis.stats.failed_runs import failed_rows, usable_runs
 from pgdot.analysis.stats.series import Series, to_panels, to_series
 from pgdot.results.runs import Run
-from pgdot.stuck.study import report as plateau
-from pgdot.stuck.study import scores
 from pgdot.study import figures, findings, rivals, tables
 from pgdot.study.claims import PERTURBED, Claim, judge
 from pgdot.study.design import Design
@@ -51,15 +50,17 @@ def write_study_report(root: Path) -> Path:
     evidence = StudyRuns(design, fixed + first)
     variants, decayed = series("ablations"), series("rivals")
     judged = evidence if design.quick else StudyRuns(design, fixed + series("confirm"))
-    claims, beyond = judge(ConfirmingRules(judged)), scores.results(root / "plateau")
+    claims, plateau_findings, plateau_sections = judge(ConfirmingRules(judged)), [], []
+    if (root / "plateau").is_dir():
+        plateau_findings, plateau_sections = experimental.plateau_report(root / "plateau")
     sections = [
-        findings.section(evidence, claims, variants, decayed, beyond),
+        findings.section(evidence, claims, variants, decayed, plateau_findings),
         *_claims(claims, StudyRuns(design, first)),
         *_rivals(decayed),
         *_examples(root, evidence),
         *_reasons(evidence, variants),
         *_walk(root / "walk"),
-        *plateau.sections(root / "plateau", beyond),
+        *plateau_sections,
         *_troubles(root, everything),
     ]
     if panels := to_panels(evidence.series):

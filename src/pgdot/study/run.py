@@ -6,12 +6,12 @@ from collections.abc import Callable, Collection, Iterable
 from functools import cache, partial
 from pathlib import Path
 
+from pgdot import experimental
 from pgdot.config.composer import Composer
 from pgdot.config.resolve import to_settings
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
-from pgdot.stuck.study import schedule as plateau
 from pgdot.study.design import OFFICIAL_CIFAR, PARTS, Design
 from pgdot.sweep.launch import launch
 
@@ -63,9 +63,10 @@ def _has_cifar(composer: Composer, overrides: list[str]) -> bool:
     return True
 
 
-def _stages(part: str, design: Design, root: Path) -> Iterable[plateau.Stage]:
+def _stages(part: str, design: Design, root: Path) -> Iterable[list[tuple[Path, list[str]]]]:
+    """A stage has the sweeps that can run together, each with its folder."""
     if part == "plateau":
-        return plateau.stages(root / part, design.quick)
+        return experimental.plateau_stages(root / part, design.quick)
     return [[(root / part, sweep) for sweep in design.sweeps(part)]]
 
 

@@ -15,7 +15,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.optim import Adam, Optimizer
 
-from pgdot import jit
+from pgdot import experimental, jit
 from pgdot.optim import Activity, PerturbedOptimizer
 from pgdot.optim.interop.eval_mode import has_eval_mode, in_eval_mode
 from pgdot.optim.interop.optimizers import decouples_weight_decay, never_perturbs
@@ -25,9 +25,8 @@ from pgdot.planning.build_scheduler import Schedule, SchedulerRecipe
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point, Tally, read_points
 from pgdot.results.trajectory import Trajectories
-from pgdot.stuck.sweep.kinds import KINDS
-from pgdot.stuck.sweep.trials import Escape
 from pgdot.training import occupation
+from pgdot.training.escape import Escape
 from pgdot.training.occupation import Snapshot
 
 _BLOCK_STEPS, _COMPILED_BLOCK_STEPS = 500, 5000
@@ -117,7 +116,7 @@ class BlockModule(LightningModule):
             self.schedule = Schedule(self._scheduler, self._optimizers)
             if self._saved is not None:
                 self.schedule.load_state_dict(self._saved["schedulers"])
-        kind = KINDS[self._escape and self._escape.kind]
+        kind = experimental.ESCAPES[self._escape.kind] if self._escape else Escape
         self.escape = kind(self._escape, self.problem, self.evaluator, self.optimizer)
         if self._saved is not None and "escape" in self._saved:
             self.escape.load_state_dict(self._saved["escape"])

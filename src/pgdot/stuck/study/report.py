@@ -46,10 +46,32 @@ _FOLDED = {
 _MAIN = (BASE, OURS, IN_PLACE, *RIVALS)
 
 
-def sections(folder: Path, frame: pd.DataFrame) -> Iterator[Section]:
-    """``frame`` is the folder's ``scores.results``."""
+def part(folder: Path) -> tuple[list[tuple[str, str]], list[Section]]:
+    """What the study adds to the reproduction's report: its findings, and its sections."""
+    frame = scores.results(folder)
     if frame.empty:
+        return [], []
+    return list(_findings(frame)), [_section(folder, frame)]
+
+
+def _findings(frame: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    if (own := frame[frame.method == OURS.label]).empty:
         return
+    stuck, healthy = ((own.kind == kind).sum() for kind in ("stuck", "healthy"))
+    others = frame[frame.method.isin([rival.label for rival in RIVALS])]
+    freed = scores.is_freed(others).groupby(others.method).sum()
+    best = (
+        f" The rival that frees the most, {freed.idxmax()}, frees {freed.max()}."
+        if len(freed)
+        else ""
+    )
+    yield (
+        f"Our own {OURS.label} frees {scores.is_freed(own).sum()} of {stuck} stuck problems",
+        f"without tuning, and harms {scores.is_harmed(own).sum()} of {healthy} healthy ones.{best}",
+    )
+
+
+def _section(folder: Path, frame: pd.DataFrame) -> Section:
     shown = [
         Table(None if name in _FOLDED else "plateau", frame, view(frame), _FOLDED.get(name))
         for name, view in VIEWS.items()
@@ -61,7 +83,7 @@ def sections(folder: Path, frame: pd.DataFrame) -> Iterator[Section]:
         title = "Plain loops: the median score, and the seeds that end as they do alone"
         shown.append(Table("plateau_loops", loops, loops_table(loops), title))
     picture = Picture("plateau", _figure(frame), _CAPTION)
-    yield Section("Beyond the paper: escaping without tuning", _RULES, [picture], shown)
+    return Section("Beyond the paper: escaping without tuning", _RULES, [picture], shown)
 
 
 def _figure(frame: pd.DataFrame) -> Figure:

@@ -1,1 +1,1 @@
-"""The choices of ``escape=`` in a sweep: our trials, and published rivals."""
+"""The tools in pgdot's own runs: the choices of ``escape=``, and a stored run's diagnosis."""

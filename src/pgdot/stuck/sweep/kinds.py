@@ -1,9 +1,9 @@
 """The class behind each choice of ``escape=``."""
 
 from pgdot.stuck.sweep import rivals, trials
+from pgdot.training.escape import Escape
 
-KINDS: dict[str | None, type[trials.Escape]] = {
-    None: trials.Escape,
+ESCAPES: dict[str, type[Escape]] = {
     "plateau": trials.Plateau,
     "beside": trials.Beside,
     "restart": rivals.Restart,

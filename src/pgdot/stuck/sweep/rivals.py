@@ -25,7 +25,7 @@ from pgdot.problems.user.network import Network, trainable
 from pgdot.stuck.escape.stall import READ_EVERY, History
 from pgdot.stuck.escape.verdict import WINDOW
 from pgdot.stuck.replay.snapshot import Snapshot, map_tensors
-from pgdot.stuck.sweep.trials import Escape
+from pgdot.training.escape import Escape
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 

@@ -1,58 +1,19 @@
-"""``escape=beside`` and ``plateau``, with their base class: a ``PerturbOnPlateau`` per seed."""
+"""``escape=beside`` and ``plateau``: a ``PerturbOnPlateau`` for each seed."""
 
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from torch import Tensor
-from torch.optim import Optimizer
 
 from pgdot.planning.build_optimizer import SeedBySeed
-from pgdot.problems.base import Evaluator, Problem
 from pgdot.stuck.escape.plateau import PerturbOnPlateau, driver_of, in_place_of
 from pgdot.stuck.escape.verdict import Trial
 from pgdot.stuck.replay.shadow import Call
-
-
-class Escape:
-    """The hooks that the training loop calls. This class itself is ``escape=none``."""
-
-    def __init__(
-        self, spec: Any, problem: Problem, evaluator: Evaluator, optimizer: Optimizer
-    ) -> None:
-        self.spec, self.problem = spec, problem
-        self.evaluator, self.optimizer = evaluator, optimizer
-        self.closure: Any = evaluator  #: what the optimizer calls
-
-    def before_step(self, step: int) -> None:
-        """The step's batch has been selected."""
-
-    def after_step(self, losses: Tensor) -> Tensor:
-        """Returns the losses that count for the log."""
-        return losses
-
-    def decided(self) -> AbstractContextManager[Any]:
-        """Inside this context, the weights are those to log, and not those of an open trial."""
-        return nullcontext()
-
-    def finish(self) -> None:
-        """Called after the last step."""
-
-    def counts(self) -> dict[str, list[int]]:
-        """Columns for ``metrics.csv``, with one value per seed."""
-        return {}
-
-    def summary(self) -> dict[str, Any]:
-        return {}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
+from pgdot.training.escape import Escape
 
 
 class _Trials(Escape):

@@ -16,7 +16,7 @@ from pgdot.problems.user.lightning import Lightning
 from pgdot.stuck.replay.python_state import Experience
 from pgdot.stuck.replay.undo import without_trace
 from pgdot.stuck.sweep import rivals, trials
-from pgdot.stuck.sweep.kinds import KINDS
+from pgdot.stuck.sweep.kinds import ESCAPES
 
 
 class _TheOptimizer(SeedBySeed):
@@ -87,7 +87,7 @@ class FitEscape:
         x = torch.zeros(1, problem.d, dtype=self._params[0].dtype, device=module.device)
         self._fit = _TheFit(module, x, seed)
         optimizer = _TheOptimizer(problem, x, self._params, trainer.optimizers[0])
-        kind = _Beside if spec.kind == "beside" else KINDS[spec.kind]
+        kind = _Beside if spec.kind == "beside" else ESCAPES[spec.kind]
         self.escape = kind(spec, problem, self._fit, optimizer)
         if isinstance(self.escape, _Beside):
             self.escape.attach(trainer)

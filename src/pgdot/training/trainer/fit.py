@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgdot import jit
+from pgdot import experimental, jit
 from pgdot.config import schema
 from pgdot.errors import InputError
 from pgdot.lightning_internals import Loops, around, overrides
@@ -25,8 +25,6 @@ from pgdot.planning.rehearsal import named_sources
 from pgdot.problems.user.lightning import Lightning
 from pgdot.problems.user.lightning_scores import batch_size, column_of, loss_in
 from pgdot.random_state import restore_generators, save_generators
-from pgdot.stuck.replay.interception import is_extra_call
-from pgdot.stuck.sweep.under_trainer import FitEscape
 from pgdot.training import occupation
 from pgdot.training.trainer.batch_order import BatchOrder
 from pgdot.training.trainer.epoch_log import EpochLog, gradient_norm
@@ -72,7 +70,7 @@ class SeedFit:
         self._loops = loops = Loops(trainer)
         self._order, self._log = BatchOrder(trainer, loops, seed), EpochLog(loops)
         self._scoring.attach(trainer)
-        self._escape: FitEscape | None = None
+        self._escape: experimental.FitEscape | None = None
         self._is_automatic, self._rank = module.automatic_optimization, 0
         self._losses: list[tuple[Tensor, int]] = []  # of the step's batches, with their sizes
         self._calls = 0  # of training_step on this batch
@@ -148,7 +146,8 @@ class SeedFit:
         if trainer.state.fn == "fit":
             self._state, self._rank = ModuleState(self._module), trainer.global_rank
             if self._settings.escape:  # before the state is loaded: a restart needs a new one
-                self._escape = FitEscape(self._settings.escape, self._problem, trainer, self._seed)
+                spec = self._settings.escape
+                self._escape = experimental.FitEscape(spec, self._problem, trainer, self._seed)
 
     def _start(self, start: Any) -> None:
         start()
@@ -255,7 +254,7 @@ class SeedFit:
         if self._calls > 1 and self._is_automatic:
             return self._again(training_step, arguments)
         output = training_step(*arguments)
-        if not is_extra_call() and (loss := loss_in(output)) is not None:
+        if not experimental.is_extra_call() and (loss := loss_in(output)) is not None:
             if not self._is_automatic:
                 self._losses = []
             self._losses.append((loss.detach(), self._log.weight))
@@ -282,7 +281,7 @@ class SeedFit:
         if self._escape:
             self._escape.change_gradient()
         is_last = trainer.is_last_batch or self._global_step + 1 == trainer.max_steps
-        if not is_extra_call() and (is_last or self._is_logged_in_epoch()):
+        if not experimental.is_extra_call() and (is_last or self._is_logged_in_epoch()):
             self._grad_norm = gradient_norm(optimizer)
 
     def _after_batch(self) -> None:

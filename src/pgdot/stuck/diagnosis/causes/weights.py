@@ -1,11 +1,13 @@
 """Weights from which no gradient leads on: a saddle point, dead units, or a bad start."""
 
 import math
+from collections.abc import Sequence
 from enum import Enum
 from functools import partial
 from statistics import median
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from pgdot import hessian
@@ -112,7 +114,7 @@ def _kind_of_point(case: Case) -> tuple[Point, float]:
     def measure(results: dict[str, Any], loss: Tensor) -> None:
         product = hessian.gradient_and_hessian(loss, params)[1]
         results.update(loss=loss.item(), eigenvalues=hessian.extreme_eigenvalues(product, size))
-        results["bends_up"] = hessian.bends_up(loss, params)
+        results["bends_up"] = _bends_up(loss, params)
 
     outcome = case.run(
         Kind.HESSIAN, 1, cure=lambda results: AtBackward(case.training, partial(measure, results))
@@ -209,3 +211,30 @@ def bad_init(case: Case) -> Answer:
         "Start again, with nn.init.kaiming_normal_(weight) for each layer and small biases. Or "
         "let PerturbOnPlateau restart it.",
     )
+
+
+def _bends_up(loss: Tensor, params: Sequence[Tensor]) -> bool:
+    """Whether the loss rises again down the gradient, as near a minimum.
+
+    On the way into a flat step, such as x³ at 0, the Hessian is positive too. But there the third
+    derivative undoes it before the slope is used up: f″² is 2 f′ f‴ or less.
+    """
+
+    def derivative(of: Tensor) -> list[Tensor]:
+        if not of.requires_grad:
+            return [torch.zeros_like(param) for param in params]
+        return list(torch.autograd.grad(of, params, create_graph=True, materialize_grads=True))
+
+    direction = [part.detach().to_dense() for part in derivative(loss)]
+    size = sum(float(part.cpu().double().square().sum()) for part in direction) ** 0.5
+    if not size:
+        return True
+    along = [loss]
+    try:
+        for _ in range(3):
+            parts = zip(derivative(along[-1]), direction, strict=True)
+            along.append(torch.stack([(a * b / size).sum().to(loss) for a, b in parts]).sum())
+    except (RuntimeError, NotImplementedError):  # an operator has no third derivative
+        return False
+    first, second, third = (float(value.detach()) for value in along[1:])
+    return second**2 > 4 * abs(first * third)  # twice the bound, for rounding
