@@ -5,6 +5,7 @@
 
 import importlib
 import inspect
+import math
 import signal
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -30,6 +31,7 @@ _RELIED_ON = (
             *("on_run_start", "advance", "on_iteration_done", "batch_progress", "_build_kwargs"),
             *("on_advance_end", "_should_check_val_fx"),
             *("_results.log", "_batches_that_stepped", "val_loop.run", "val_loop._results"),
+            *("val_loop.on_run_end", "val_loop._combined_loader"),
             *("automatic_optimization.optim_progress", "manual_optimization.optim_step_progress"),
         )
     ),
@@ -128,13 +130,12 @@ class Loops:
         """Whether ``training_step`` takes ``dataloader_iter``, in place of a batch."""
         return hasattr(self.fit._data_fetcher, "iterator_wrapper")
 
-    def step_arguments(self, batch: Any, index: int, step: Any = None, loader: int = 0) -> Any:
-        """As many of these as the step takes. By default that is ``training_step``."""
-        step = step or self._trainer.lightning_module.training_step
+    def step_arguments(self, batch: Any, index: int) -> tuple[Any, ...]:
+        """As many of these as ``training_step`` takes."""
+        step = self._trainer.lightning_module.training_step
         parameters = inspect.signature(step).parameters.values()
-        count = 2 if any(p.kind is p.VAR_POSITIONAL for p in parameters) else len(parameters)
-        is_training = step == self._trainer.lightning_module.training_step
-        return (batch, index, loader)[: min(count, 2) if is_training else count]
+        takes_index = len(parameters) > 1 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
+        return (batch, index) if takes_index else (batch,)
 
     @property
     def counters(self) -> list[Any]:
@@ -157,11 +158,21 @@ class Loops:
 
     def training_batches(self) -> Iterator[Any]:
         """One pass over the training data, with each batch as ``training_step`` gets it."""
-        trainer = self._trainer
         for batch, *_ in self.fit._combined_loader:
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.lightning_module._on_before_batch_transfer(batch)
-            yield trainer.strategy.batch_to_device(batch)
+            yield self.on_device(batch)
+
+    def on_device(self, batch: Any) -> Any:
+        """A loader's batch, as a step gets it."""
+        trainer = self._trainer
+        batch = trainer.precision_plugin.convert_input(batch)
+        batch = trainer.lightning_module._on_before_batch_transfer(batch)
+        return trainer.strategy.batch_to_device(batch)
+
+    @staticmethod
+    def first_loader(validation: Any) -> tuple[Any, int | None]:
+        """Of a validation loop that has begun, with its number of batches if that is known."""
+        length = validation.max_batches[0]
+        return validation._combined_loader.flattened[0], None if length == math.inf else length
 
     def begin_batch(self) -> int:
         """Count it, for a step that is taken outside the loops. Gives its index."""

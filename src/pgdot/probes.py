@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,8 +12,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from pgdot import hessian
-from pgdot.stuck.replay.python_state import Experience
-from pgdot.stuck.replay.undo import UndoLog, without_trace
+from pgdot.put_back import putting_back
 
 # Lanczos's method stops once its error is under this share of the Hessian's largest eigenvalue.
 _TOLERANCE, _RESTARTS = 2e-4, 100
@@ -67,20 +65,16 @@ def lambda_min(now: ProbeInput) -> float:
         return math.nan
 
 
-def measure(
-    name: str, probe: Probe, now: ProbeInput, experience: Experience | None
-) -> dict[str, float]:
-    """The probe's columns. It may keep a state of its own, and write files.
-
-    ``experience`` is None if the loss runs no code of the user's, and so changes only the model.
-    """
+def measure(name: str, probe: Probe, now: ProbeInput) -> dict[str, float]:
+    """The probe's columns. It may keep a state of its own, and write files."""
 
     def loss() -> Tensor:
-        return without_trace(now.loss, [now.model], experience) if experience else now.loss()
+        with putting_back(now.model):  # so that each call has the same dropout masks
+            return now.loss()
 
-    with torch.inference_mode(False), torch.enable_grad():
-        ask, save = partial(probe, replace(now, loss=loss)), partial(_save_model, now.model)
-        found = UndoLog(records=False).run(ask, prepare=save)
+    with torch.inference_mode(False), torch.enable_grad(), putting_back(now.model):
+        now.model.zero_grad()
+        found = probe(replace(now, loss=loss))
     values = (
         {f"{name}/{k}": v for k, v in found.items()}
         if isinstance(found, Mapping)
@@ -91,17 +85,3 @@ def measure(
             got = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
             raise TypeError(f"it must return a number or a dict of numbers, but returned {got}")
     return {key: float(v if isinstance(v, Real) else v.item()) for key, v in values.items()}
-
-
-def _save_model(model: nn.Module, log: UndoLog) -> None:
-    """Its layers' attributes, and the tensors among them. The probe starts without gradients."""
-    for layer in model.modules():
-        for value in (vars(layer), *vars(layer).values()):
-            if isinstance(value, dict | list | set):
-                log.python.save(value)
-            elif isinstance(value, Tensor):
-                log.tensors.save(value)
-    for tensor in (*model.parameters(), *model.buffers()):
-        log.python.save_tensor(tensor)
-        log.tensors.save(tensor)
-        tensor.grad = None

@@ -23,7 +23,6 @@ from pgdot.problems.user.network import trainable
 from pgdot.problems.user.prepared import Point
 from pgdot.random_state import restore_generators, save_generators
 from pgdot.results.trajectory import MOST_BYTES
-from pgdot.stuck.replay.python_state import Experience
 
 log = logging.getLogger(__name__)
 
@@ -33,31 +32,28 @@ class Recording:
     settings: schema.Settings
     has_x: bool
     probes: dict[str, Probe]  #: by the name of its column
-    experience: Experience | None  #: see ``probes.measure``
     is_rehearsal: bool = True  #: afterwards, a probe that fails does not end the run
     names: set[str] = field(default_factory=set)  #: of the columns that the probes have given
 
     @classmethod
-    def of(cls, settings: schema.Settings, has_users_code: bool) -> "Recording":
+    def of(cls, settings: schema.Settings) -> "Recording":
         nodes = {node["name"]: node for node in settings.record or ()}
         found = {
             name: plugins.function("record", node["_target_"], _arguments(node))
             for name, node in nodes.items()
             if "_target_" in node
         }
-        return cls(
-            settings, len(found) < len(nodes), found, Experience() if has_users_code else None
-        )
+        return cls(settings, len(found) < len(nodes), found)
 
     def columns(self, now: ProbeInput) -> dict[str, float]:
         found: dict[str, float] = {}
         for name, probe in self.probes.items():
             if self.is_rehearsal:
                 with blaming(f"record: {name} fails", "correct it, or leave it out"):
-                    found |= probes.measure(name, probe, now, self.experience)
+                    found |= probes.measure(name, probe, now)
                 continue
             try:
-                found |= probes.measure(name, probe, now, self.experience)
+                found |= probes.measure(name, probe, now)
             except Exception as error:
                 log.warning(
                     "record: %s failed (%s), so some of its values are nan.", name, brief(error)

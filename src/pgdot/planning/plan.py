@@ -77,7 +77,7 @@ def make_plan(
             "scheduler: use the practical form"
         )
     trainer = theory = scheduler = None
-    recording = Recording.of(settings, problem.has_users_code)
+    recording = Recording.of(settings)
     if isinstance(problem, Lightning):
         trainer = TrainerRecipe(settings, recipe, device)
         total_steps = rehearse(problem, trainer, recording)

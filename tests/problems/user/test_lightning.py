@@ -129,3 +129,11 @@ def test_without_a_logged_loss_it_is_training_steps_and_a_frozen_part_stays_froz
 )
 def test_what_cannot_work_is_refused_before_training(cli, line, message):
     assert message in cli.refusal(f"{LINE}{line}", PLUGINS)
+
+
+def test_scoring_by_training_step_leaves_the_fit_as_it_was(cli):
+    line = "problem=lightning problem._target_=fitted.Unscored optimizer=own epochs=3"
+    cli.train(f"{line} +problem.logs_loss=true output_dir=logged", PLUGINS)
+    cli.train(line, PLUGINS)
+    assert metrics(cli.run()).val_loss.notna().all()
+    torch.testing.assert_close(weights(), weights("logged"), rtol=0, atol=0)

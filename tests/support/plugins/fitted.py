@@ -273,3 +273,39 @@ class Remembers(nn.Linear):
         if self.training:
             self.sums.copy_(torch.stack([self.sums[1], x.sum()]))
         return super().forward(x)
+
+
+class Average:
+    """A helper that is no module, as the packages for weight averages have."""
+
+    def __init__(self):
+        self.value = torch.zeros(())
+
+    def state_dict(self):
+        return {"value": self.value}
+
+
+class Unscored(Stateful):
+    """It logs no validation loss, and its training_step changes all that it can reach."""
+
+    def __init__(self, logs_loss=False):
+        super().__init__()
+        self.logs_loss, self.average, self.validated = logs_loss, Average(), 0
+        self.order, self.noise = torch.Generator().manual_seed(0), np.random.default_rng(0)
+
+    def training_step(self, batch, batch_idx):
+        self.average.value += 0.01 * self.noise.random()
+        self.trainer.optimizers[0].param_groups[0]["lr"] *= 0.99
+        scale = 1 + self.average.value.clone() + 0.1 * self.validated
+        return super().training_step(batch, batch_idx) * scale
+
+    def validation_step(self, batch, batch_idx):
+        self.validated += 1
+        if self.logs_loss:
+            self.score(batch, "val")
+
+    def train_dataloader(self):
+        return data.DataLoader(points(48, 0), 8, shuffle=True, generator=self.order)
+
+    def val_dataloader(self):
+        return data.DataLoader(points(20, 1), 8, generator=self.order)

@@ -1,6 +1,7 @@
 """A ``LightningModule`` and its data, made anew for each seed's fit."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import MethodType
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from pgdot.problems.roles import roles_of
 from pgdot.problems.user.held_out import split_loader
 from pgdot.problems.user.lightning_scores import Sources, loss_in
 from pgdot.problems.user.network import trainable
+from pgdot.put_back import putting_back
 from pgdot.random_state import restore_generators, save_generators
 
 _SET_UP = ("prepare_data", "setup", "configure_model")
@@ -206,8 +208,8 @@ class Lightning(Problem):
                     "record: with manual optimization, training_step cannot be asked for the loss "
                     "alone: leave out lambda_min and any probe that calls loss()"
                 )
-            vars(module)["log"] = lambda *_, **__: None  # undone with all else that a probe does
-            found = loss_in(module.training_step(*Loops(module.trainer).step_arguments(*batch)))
+            with measuring(module):
+                found = loss_in(module.training_step(*Loops(module.trainer).step_arguments(*batch)))
             if found is None:
                 raise ValueError("training_step gave no loss")
             return found
@@ -218,6 +220,20 @@ class Lightning(Problem):
         if self.own_start is not None:
             return self.own_start(seed)
         return torch.cat([p.detach().flatten() for p in self.parameters_of(self.build(seed))])
+
+
+@contextmanager
+def measuring(module: Any, *others: Any) -> Iterator[None]:
+    """For a ``training_step`` that is called for its loss alone, in the middle of a fit."""
+    trainer = module.trainer
+    schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+    should_stop = trainer.should_stop
+    try:
+        with putting_back(module, trainer.optimizers, schedulers, *others):
+            vars(module)["log"] = lambda *_, **__: None
+            yield
+    finally:
+        trainer.should_stop = should_stop
 
 
 def _as_function(wrapper: Callable[..., Any]) -> Callable[..., Any]:

@@ -208,16 +208,6 @@ class UndoLog:
             raise errors[0]
 
 
-def without_trace(
-    function: Callable[[], Result], roots: list[Any], experience: Experience
-) -> Result:
-    """For a caller to whom a call that cannot be undone is an error like any other."""
-    try:
-        return UndoLog(experience, may_delegate=True).run(function, roots)
-    except CannotUndo as stop:
-        raise RuntimeError(f"the loss cannot be computed once more, since {stop.failure}") from None
-
-
 def _from_numpy(real: Callable[..., Tensor], values: Any) -> Tensor:
     """torch warns of an array that the log has made read-only. Its own writes are seen anyway."""
     warnings.filters.insert(0, ignored := ("ignore", None, UserWarning, None, 0))  # type: ignore[attr-defined]

@@ -13,8 +13,8 @@ from pgdot.optim.backend import ranks
 from pgdot.planning.build_optimizer import SeedBySeed
 from pgdot.problems.base import Evaluator
 from pgdot.problems.user.lightning import Lightning
-from pgdot.stuck.replay.python_state import Experience
-from pgdot.stuck.replay.undo import without_trace
+from pgdot.stuck.replay.obstacles import CannotUndo
+from pgdot.stuck.replay.undo import UndoLog
 from pgdot.stuck.sweep import rivals, trials
 from pgdot.stuck.sweep.kinds import ESCAPES
 
@@ -35,7 +35,18 @@ class _TheFit(Evaluator):
 
     def reevaluate(self, rows: list[int]) -> Tensor:
         """Only so that an escape can watch the forward pass."""
-        loss_without_trace(self.state.modules[0], *self.batch, Experience())
+        module = self.state.modules[0]
+        trainer = module.trainer
+
+        def step() -> None:
+            vars(module)["log"] = lambda *_, **__: None
+            with trainer.precision_plugin.train_step_context():
+                module.training_step(*Loops(trainer).step_arguments(*self.batch))
+
+        try:
+            UndoLog(may_delegate=True).run(step, [module, self.batch])
+        except CannotUndo as stop:
+            raise RuntimeError(f"the step cannot be called again, since {stop.failure}") from None
         return self._losses
 
     def state_dict(self) -> dict[str, Any]:
@@ -43,18 +54,6 @@ class _TheFit(Evaluator):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
-
-
-def loss_without_trace(module: Any, batch: Any, index: int, experience: Experience) -> Any:
-    """What ``training_step`` returns. Whatever else it does or logs is undone."""
-    trainer = module.trainer
-
-    def step() -> Any:
-        vars(module)["log"] = lambda *_, **__: None
-        with trainer.precision_plugin.train_step_context():
-            return module.training_step(*Loops(trainer).step_arguments(batch, index))
-
-    return without_trace(step, [module, batch], experience)
 
 
 class _Beside(trials.Beside):

@@ -71,18 +71,8 @@ class BatchOrder:
         self._prepare_epoch()  # Lightning starts the first epoch's loader at once
         return loader
 
-    def _generators(self) -> list[torch.Generator]:
-        """Those that the user has given to the loaders or their samplers."""
-        found, owners = [], list(self._loaders)
-        while owners:
-            owner = owners.pop()
-            found.append(getattr(owner, "generator", None))
-            inner = (getattr(owner, name, None) for name in ("sampler", "batch_sampler"))
-            owners += [part for part in inner if part is not None]
-        return [generator for generator in found if isinstance(generator, torch.Generator)]
-
     def _prepare_epoch(self) -> None:
-        self._at_epoch_start = [generator.get_state() for generator in self._generators()]
+        self._at_epoch_start = [generator.get_state() for generator in generators_of(self._loaders)]
         seeding.seed_everything(self._seed, "order", self._trainer.current_epoch)
 
     def _before_epoch(self, start_epoch: Any) -> None:
@@ -92,7 +82,9 @@ class BatchOrder:
     def _start_loader(self, start: Any, fetcher: Any) -> None:
         resumed, self._resumed, self._first_batch = self._resumed, None, None
         if resumed:
-            for generator, state in zip(self._generators(), resumed["generators"], strict=False):
+            for generator, state in zip(
+                generators_of(self._loaders), resumed["generators"], strict=False
+            ):
                 generator.set_state(state)
         if resumed or self._trainer.current_epoch:
             self._prepare_epoch()
@@ -123,10 +115,24 @@ class BatchOrder:
     def state_dict(self, is_mid_epoch: bool) -> dict[str, Any]:
         if is_mid_epoch:
             return {"generators": self._at_epoch_start, "first_batch": self._first_batch}
-        return {"generators": [g.get_state() for g in self._generators()], "first_batch": None}
+        return {
+            "generators": [g.get_state() for g in generators_of(self._loaders)],
+            "first_batch": None,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._resumed = state
+
+
+def generators_of(loaders: list[Any]) -> list[torch.Generator]:
+    """Those that the user has given to the loaders or their samplers."""
+    found, owners = [], list(loaders)
+    while owners:
+        owner = owners.pop()
+        found.append(getattr(owner, "generator", None))
+        inner = (getattr(owner, name, None) for name in ("sampler", "batch_sampler"))
+        owners += [part for part in inner if part is not None]
+    return [generator for generator in found if isinstance(generator, torch.Generator)]
 
 
 def _is_plainly_shuffled(loader: Any) -> bool:

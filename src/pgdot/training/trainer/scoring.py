@@ -1,17 +1,17 @@
 """A fit's validation and test, as columns of ``metrics.csv``."""
 
+import itertools
 import logging
-import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from pgdot.errors import brief
 from pgdot.lightning_internals import Hook, Loops, around, overrides
 from pgdot.optim.backend import ranks
-from pgdot.problems.user.lightning import Data, Lightning
+from pgdot.problems.user.lightning import Data, Lightning, measuring
 from pgdot.problems.user.lightning_scores import Evaluation, Sources, column_of
-from pgdot.stuck.replay.python_state import Experience
-from pgdot.stuck.sweep.under_trainer import loss_without_trace
+from pgdot.training.trainer.batch_order import generators_of
 from pgdot.training.trainer.module_state import versions
 
 log = logging.getLogger(__name__)
@@ -27,20 +27,45 @@ class Scoring:
         self._found = Evaluation()  # of the pass that is under way
         self.latest: dict[str, float] = {}  #: the columns of the latest validation
         self._validated: Any = None  # the weights' versions at that time
-        if problem.sources.loss_from == "training_step":
-            own = module.validation_step if overrides(module, "validation_step") else None
-            vars(module)["validation_step"] = Hook(_ScoredByTrainingStep(module, own).step)
+        self._asks_training_step = problem.sources.loss_from == "training_step"
+        if self._asks_training_step and not overrides(module, "validation_step"):
+            vars(module)["validation_step"] = Hook(_no_step)  # or Lightning would not validate
 
     def attach(self, trainer: Any) -> None:
         self._trainer = trainer
         around(Loops(trainer).validation, "run", self._validate)
         around(trainer.strategy, "test_step", self._step)
-        if self._problem.sources.loss_from:
+        if self._problem.sources.loss_from == "returned":
             around(trainer.strategy, "validation_step", self._step)
+        for loop in (Loops(trainer).validation, trainer.validate_loop):
+            around(loop, "on_run_end", partial(self._end_validation, loop))
 
     def _step(self, step: Any, batch: Any, *numbers: int) -> Any:
         self._found.add_batch(output := step(batch, *numbers), batch)
         return output
+
+    def _end_validation(self, loop: Any, end: Any) -> Any:
+        """Before the last hooks, in which a callback may take its averaged weights away."""
+        if self._asks_training_step and not self._trainer.sanity_checking:
+            try:
+                self._score_by_training_step(loop)
+            except Exception as error:
+                log.warning(
+                    "There is no val_loss: training_step fails in validation (%s).", brief(error)
+                )
+                self._asks_training_step, self._found = False, Evaluation()
+        return end()
+
+    def _score_by_training_step(self, loop: Any) -> None:
+        """In a pass of its own, since what ``validation_step`` does to the module must stay."""
+        module, trainer, loops = self._module, self._trainer, Loops(self._trainer)
+        loader, length = loops.first_loader(loop)
+        with measuring(module, generators_of([loader])):
+            for index, loaded in enumerate(itertools.islice(loader, length)):
+                batch = loops.on_device(loaded)
+                with trainer.precision_plugin.train_step_context():
+                    output = module.training_step(*loops.step_arguments(batch, index))
+                self._found.add_batch(output, batch)
 
     def _validate(self, run: Any) -> Any:
         self._found = Evaluation()
@@ -98,23 +123,5 @@ class Scoring:
         return scores | self.latest | own
 
 
-class _ScoredByTrainingStep:
-    """A ``validation_step`` that returns ``training_step``'s loss, for a module that logs none."""
-
-    def __init__(self, module: Any, own: Any) -> None:
-        self._module, self._own, self._works, self._experience = module, own, True, Experience()
-
-    def step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        module, own = self._module, self._own
-        if own is not None:
-            own(*Loops(module.trainer).step_arguments(batch, batch_idx, own, dataloader_idx))
-        if not self._works or dataloader_idx:
-            return None
-        try:
-            return loss_without_trace(module, batch, batch_idx, self._experience)
-        except Exception as error:
-            log.warning(
-                "There is no val_loss: training_step fails in validation (%s).", brief(error)
-            )
-            self._works = False
-            return math.nan
+def _no_step(batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    pass
