@@ -6,7 +6,7 @@ defaults:
 
 problem:
   name: abs_2d
-  _target_: pgdot.problems.benchmarks.datasets.absolute_value
+  _target_: pgdot.stuck.problems.datasets.absolute_value
   dim: 2
   hyper: {lr: 0.001, epochs: 300, log_every: 10}
 model:

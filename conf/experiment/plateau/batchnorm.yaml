@@ -10,4 +10,4 @@ problem:
   hyper: {lr: 0.003, epochs: 1}
 model:
   name: batchnorm_convnet
-  _target_: pgdot.problems.benchmarks.networks.batchnorm_convnet
+  _target_: pgdot.stuck.problems.networks.batchnorm_convnet

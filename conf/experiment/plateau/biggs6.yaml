@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: biggs6
-  _target_: pgdot.problems.benchmarks.objectives.biggs6
+  _target_: pgdot.stuck.problems.objectives.biggs6
   start: [1, 2, 1, 1, 1, 1]
   hyper: {lr: 1.0, steps: 2000, log_every: 50}

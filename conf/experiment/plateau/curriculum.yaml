@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: curriculum
-  _target_: pgdot.problems.benchmarks.networks.Curriculum
+  _target_: pgdot.stuck.problems.networks.Curriculum
   noise_per_step: 0.0003
   hyper: {lr: 0.003, steps: 1500, log_every: 50}

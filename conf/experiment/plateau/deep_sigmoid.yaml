@@ -9,4 +9,4 @@ problem:
   hyper: {lr: 0.1, epochs: 5}
 model:
   name: sigmoid_5x24
-  _target_: pgdot.problems.benchmarks.networks.sigmoid_network
+  _target_: pgdot.stuck.problems.networks.sigmoid_network

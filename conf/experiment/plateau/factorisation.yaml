@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: factorisation
-  _target_: pgdot.problems.benchmarks.objectives.factorisation
+  _target_: pgdot.stuck.problems.objectives.factorisation
   start: {_target_: torch.zeros, size: [2, 20, 3]}
   hyper: {lr: 1.0, steps: 3000, log_every: 50}

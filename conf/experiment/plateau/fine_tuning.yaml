@@ -6,11 +6,11 @@ defaults:
 
 problem:
   name: fine_tuning
-  _target_: pgdot.problems.benchmarks.datasets.smeared_digits
+  _target_: pgdot.stuck.problems.datasets.smeared_digits
   n_train: 16000
   n_test: 4000
   batch_size: 16
   hyper: {lr: 0.00005, epochs: 3}
 model:
   name: pretrained_mlp
-  _target_: pgdot.problems.benchmarks.networks.pretrained_mlp
+  _target_: pgdot.stuck.problems.networks.pretrained_mlp

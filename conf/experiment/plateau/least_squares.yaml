@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: least_squares
-  _target_: pgdot.problems.benchmarks.objectives.least_squares
+  _target_: pgdot.stuck.problems.objectives.least_squares
   start: {_target_: torch.randn, size: [20]}
   hyper: {lr: 0.1, steps: 5000, log_every: 50}

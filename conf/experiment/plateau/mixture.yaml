@@ -6,7 +6,7 @@ defaults:
 
 problem:
   name: mixture
-  _target_: pgdot.problems.benchmarks.objectives.mixture
+  _target_: pgdot.stuck.problems.objectives.mixture
   start:
-    _target_: pgdot.problems.benchmarks.objectives.data_points
+    _target_: pgdot.stuck.problems.objectives.data_points
   hyper: {lr: 0.05, steps: 2500, log_every: 50}

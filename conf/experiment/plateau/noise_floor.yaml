@@ -6,7 +6,7 @@ defaults:
 
 problem:
   name: noise_floor
-  _target_: pgdot.problems.benchmarks.datasets.noisy_line
+  _target_: pgdot.stuck.problems.datasets.noisy_line
   batch_size: 32
   hyper: {lr: 0.02, epochs: 60, log_every: 5}
 model:

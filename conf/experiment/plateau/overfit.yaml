@@ -7,7 +7,7 @@ defaults:
 
 problem:
   name: overfit
-  _target_: pgdot.problems.benchmarks.datasets.digits
+  _target_: pgdot.stuck.problems.datasets.digits
   n_train: 500
   n_test: 2000
   batch_size: 64

@@ -7,7 +7,7 @@ defaults:
 
 problem:
   name: parity
-  _target_: pgdot.problems.benchmarks.datasets.parity
+  _target_: pgdot.stuck.problems.datasets.parity
   bits: 30
   used: 3
   batch_size: 32

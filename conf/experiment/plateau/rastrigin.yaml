@@ -6,9 +6,9 @@ defaults:
 
 problem:
   name: rastrigin
-  _target_: pgdot.problems.benchmarks.objectives.rastrigin
+  _target_: pgdot.stuck.problems.objectives.rastrigin
   start:
-    _target_: pgdot.problems.benchmarks.objectives.near
+    _target_: pgdot.stuck.problems.objectives.near
     point: [0, 0, 0, 0, 0, 0, 0, 0]
     spread: 3
   hyper: {lr: 0.01, steps: 2500, log_every: 50}

@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: relabelled
-  _target_: pgdot.problems.benchmarks.networks.Relabelled
+  _target_: pgdot.stuck.problems.networks.Relabelled
   task_steps: 300
   hyper: {lr: 0.01, steps: 3600, log_every: 30}

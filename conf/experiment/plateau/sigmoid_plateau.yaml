@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: sigmoid_plateau
-  _target_: pgdot.problems.benchmarks.objectives.sigmoid_plateau
+  _target_: pgdot.stuck.problems.objectives.sigmoid_plateau
   start: [1.5, 1.5]
   hyper: {lr: 0.01, steps: 4000, log_every: 50}

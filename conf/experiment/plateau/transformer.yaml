@@ -8,9 +8,9 @@ defaults:
 
 problem:
   name: transformer
-  _target_: pgdot.problems.benchmarks.datasets.sequences
+  _target_: pgdot.stuck.problems.datasets.sequences
   batch_size: 32
   hyper: {lr: 0.005, epochs: 12, log_every: 2}
 model:
   name: transformer
-  _target_: pgdot.problems.benchmarks.networks.Transformer
+  _target_: pgdot.stuck.problems.networks.Transformer

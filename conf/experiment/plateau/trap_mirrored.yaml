@@ -7,7 +7,7 @@ defaults:
 
 problem:
   name: trap_mirrored
-  _target_: pgdot.problems.benchmarks.datasets.digits
+  _target_: pgdot.stuck.problems.datasets.digits
   n_train: 20000
   n_test: 2000
   negate: true

@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: xor
-  _target_: pgdot.problems.benchmarks.networks.Xor
+  _target_: pgdot.stuck.problems.networks.Xor
   sigmoid: false
   hyper: {lr: 0.02, steps: 2500, log_every: 50}

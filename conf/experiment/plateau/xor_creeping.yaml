@@ -6,6 +6,6 @@ defaults:
 
 problem:
   name: xor_creeping
-  _target_: pgdot.problems.benchmarks.networks.Xor
+  _target_: pgdot.stuck.problems.networks.Xor
   sigmoid: true
   hyper: {lr: 0.1, steps: 2500, log_every: 50}

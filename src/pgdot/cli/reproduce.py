@@ -7,6 +7,7 @@ from pathlib import Path
 from pgdot.cli import report
 from pgdot.cli.table import print_table
 from pgdot.config.composer import Composer
+from pgdot.config.schema import Effect, Settings, keys_with
 from pgdot.errors import InputError
 from pgdot.study.design import MAIN_WIDTH, MARKER, PARTS, WIDTHS, Design
 from pgdot.study.run import run_parts
@@ -14,10 +15,8 @@ from pgdot.study.run import run_parts
 log = logging.getLogger(__name__)
 
 # Anything else would change the study, whose rules are fixed.
-_ALLOWED = (
-    *("launcher", "hydra", "logger", "data_dir", "output_dir", "device", "threads"),
-    *("block_steps", "checkpoint_seconds"),
-)
+_NEUTRAL = [key for key in keys_with(Settings, Effect.NONE) if key not in ("fresh", "objective")]
+_ALLOWED = ("launcher", "hydra", *_NEUTRAL)
 
 
 def _parser() -> argparse.ArgumentParser:

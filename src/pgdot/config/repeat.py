@@ -7,15 +7,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pgdot.config.schema import GROUPS, RUN_KEYS
 from pgdot.config.source import CONF_DIR
 from pgdot.config.spelling import quote
-from pgdot.results.identity import GROUPS
 
 _NOT_REPEATED = ("output_dir", "fresh", "launcher")
-_TOP_KEYS = (
-    *("seed", "num_seeds", "epochs", "steps", "log_every"),
-    *("val_share", "skip_test", "num_workers", "data_dir"),
-)
+_TOP_KEYS = (*RUN_KEYS, "data_dir")
 _FILES = {"normal": "zero_mean"}  # a file of each kind, where it is not named after it
 
 

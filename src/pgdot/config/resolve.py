@@ -10,10 +10,10 @@ from omegaconf.errors import OmegaConfBaseException
 from pydantic import ValidationError
 
 from pgdot.config import schema, spelling, trainer_options, variants, wandb_options
+from pgdot.config.schema import GROUPS
 from pgdot.config.source import CONF_DIR
 from pgdot.config.spelling import EMPTY_CHOICES
 from pgdot.errors import InputError
-from pgdot.results.identity import GROUPS
 
 SEARCH_KEY = "_search_"  #: in an optimizer's config: its search space, which is no part of a run
 _TAGGED = ("problem", "optimizer", "escape", "initialization", "logger")
@@ -39,6 +39,9 @@ def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settin
     for group in ("loss", "scheduler"):
         _settle_optional(values, group, choices.get(group) in (EMPTY_CHOICES[group], None))
     _settle_escape(values)
+    for key, default in schema.keys_with(schema.Settings, schema.Effect.ONCE_SET).items():
+        if values.get(key) in (None, default):
+            values.pop(key, None)
     if isinstance(values.get("optimizer"), dict):
         values["optimizer"].pop(SEARCH_KEY, None)
     variants.settle_parts(values.get("optimizer"))

@@ -1,8 +1,9 @@
 """``Settings``: every config key with its type and range, as pydantic models."""
 
 import math
+from enum import Enum, auto
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     AfterValidator,
@@ -18,6 +19,26 @@ from pydantic import (
     TypeAdapter,
     ValidationError,
 )
+
+
+class Effect(Enum):
+    """What a key does to a run's result, and so whether the run's name depends on it.
+
+    Each field of ``Settings`` declares one. Keys inside a group count unless they declare otherwise.
+    """
+
+    GROUP = auto()  #: it and all its keys count, and its choice stands in the folder's name
+    LENGTH = auto()  #: it counts, but a longer run may go on from a shorter one
+    COUNTS = auto()
+    ONCE_SET = auto()  #: it counts unless it has its default, so older runs keep their names
+    IN_PART = auto()  #: ``results/identity.py`` says which of its parts count
+    NONE = auto()
+
+
+def keys_with(model: type[BaseModel], *effects: Effect) -> dict[str, Any]:
+    """The keys that declare one of these effects, in their order, each with its default."""
+    fields = model.model_fields.items()
+    return {key: f.default for key, f in fields if any(one in f.metadata for one in effects)}
 
 
 def _no_bool(value: Any) -> Any:
@@ -185,8 +206,8 @@ class Lightning(_Problem, Target):
     kind: Literal["lightning"]
     data: Any
     ignore_hooks: Names
-    test_loss_from: Text | None = None
-    test_accuracy_from: Text | None = None
+    test_loss_from: Annotated[Text | None, Effect.ONCE_SET] = None
+    test_accuracy_from: Annotated[Text | None, Effect.ONCE_SET] = None
     escape_level: Finite | None
 
 
@@ -200,19 +221,20 @@ class WithData(_Problem):
 
 class Table(WithData):
     kind: Literal["table"]
-    file: Folder
+    file: Annotated[Folder, Effect.NONE]
     columns: Annotated[Names, Field(alias="target", min_length=1), PlainSerializer(one_or_all)]
     task: Literal["auto", "classification", "regression"]
     categorical: Names
     drop: Names
     test_share: Annotated[NonNegative, Field(lt=1)]
     split_seed: Index
-    encoding: Text | None
-    decimal: Literal["point", "comma"] | None
+    # The data's fingerprint stands for the file, and for these ways to read it.
+    encoding: Annotated[Text | None, Effect.NONE]
+    decimal: Annotated[Literal["point", "comma"] | None, Effect.NONE]
     # With defaults, since runs of earlier releases lack them.
-    keep: Names = []
-    missing: Literal["fill", "refuse"] = "fill"
-    header: bool | None = None
+    keep: Annotated[Names, Effect.NONE] = []
+    missing: Annotated[Literal["fill", "refuse"], Effect.NONE] = "fill"
+    header: Annotated[bool | None, Effect.NONE] = None
 
 
 class Images(WithData):
@@ -306,61 +328,68 @@ class WandB(_Logger):
     tags: list[Text]
 
 
-class Settings(_Closed):
-    """Everything about one run."""
+_AnyProblem = (
+    Cubic
+    | Staircase
+    | Airy
+    | LinearQuadratic
+    | PhaseRetrieval
+    | Objective
+    | OwnLoss
+    | Lightning
+    | Table
+    | Official
+    | ImageFolder
+    | Dataset
+)
+#: By their ``kind``.
+PROBLEMS: dict[str, type[BaseModel]] = {
+    kind: model
+    for model in get_args(_AnyProblem)
+    for kind in get_args(model.model_fields["kind"].annotation)
+}
+_AnyOptimizer = (
+    Annotated[OwnOptimizer, Tag("own")]
+    | Annotated[PluginOptimizer, Tag("plugin")]
+    | Annotated[ModulesOptimizer, Tag("module")]
+)
+_BY_KIND = Field(discriminator="kind")
+_AnyEscape = Annotated[Plateau | Beside | Restart | GradientNoise | ShrinkPerturb | ReDo, _BY_KIND]
 
-    problem: Annotated[
-        Cubic
-        | Staircase
-        | Airy
-        | LinearQuadratic
-        | PhaseRetrieval
-        | Objective
-        | OwnLoss
-        | Lightning
-        | Table
-        | Official
-        | ImageFolder
-        | Dataset,
-        Field(discriminator="kind"),
-    ]
-    model: Target | None = None
-    loss: Loss | None = None
-    optimizer: Annotated[
-        Annotated[OwnOptimizer, Tag("own")]
-        | Annotated[PluginOptimizer, Tag("plugin")]
-        | Annotated[ModulesOptimizer, Tag("module")],
-        Discriminator(_whose_optimizer),
-    ]
-    scheduler: Scheduler | None = None
-    escape: (
-        Annotated[
-            Plateau | Beside | Restart | GradientNoise | ShrinkPerturb | ReDo,
-            Field(discriminator="kind"),
-        ]
-        | None
-    ) = None
-    trainer: dict[str, Any] | None = None  #: the Trainer's arguments
-    callbacks: dict[str, dict[str, Any]] | None = None  #: by name, each with its ``_target_``
-    record: list[dict[str, Any]] | None = None  #: each with a name; a probe has a ``_target_``
-    val_share: Annotated[NonNegative, Field(lt=1)] | None = None
-    skip_test: bool = False
-    num_workers: Index | None = None
-    initialization: Annotated[OwnStart | NormalStart, Field(discriminator="kind")]
-    logger: Annotated[NoLogger | WandB, Field(discriminator="kind")]
-    seed: Index
-    num_seeds: Count
-    epochs: Count | None
-    steps: Count | None
-    log_every: Annotated[int | float, PlainValidator(_spacing)]
-    output_dir: Folder
-    data_dir: Folder
-    fresh: bool
-    device: Literal["auto", "cpu", "cuda"]
-    threads: Count | None
-    block_steps: Count | None
-    checkpoint_seconds: Limit
-    objective: Text
+
+class Settings(_Closed):
+    """Everything about one run. The groups stand in a folder's name in this order."""
+
+    problem: Annotated[_AnyProblem, _BY_KIND, Effect.GROUP]
+    model: Annotated[Target | None, Effect.GROUP] = None
+    loss: Annotated[Loss | None, Effect.GROUP] = None
+    optimizer: Annotated[_AnyOptimizer, Discriminator(_whose_optimizer), Effect.GROUP]
+    scheduler: Annotated[Scheduler | None, Effect.GROUP] = None
+    escape: Annotated[_AnyEscape | None, Effect.GROUP] = None
+    initialization: Annotated[OwnStart | NormalStart, _BY_KIND, Effect.GROUP]
+    #: The Trainer's arguments.
+    trainer: Annotated[dict[str, Any] | None, Effect.IN_PART] = None
+    #: By name, each with its ``_target_``.
+    callbacks: Annotated[dict[str, dict[str, Any]] | None, Effect.IN_PART] = None
+    #: Each has a name, and a probe has a ``_target_``.
+    record: Annotated[list[dict[str, Any]] | None, Effect.IN_PART] = None
+    seed: Annotated[Index, Effect.COUNTS]
+    num_seeds: Annotated[Count, Effect.COUNTS]
+    epochs: Annotated[Count | None, Effect.LENGTH]
+    steps: Annotated[Count | None, Effect.LENGTH]
+    log_every: Annotated[int | float, PlainValidator(_spacing), Effect.COUNTS]
+    val_share: Annotated[Annotated[NonNegative, Field(lt=1)] | None, Effect.ONCE_SET] = None
+    num_workers: Annotated[Index | None, Effect.ONCE_SET] = None
+    skip_test: Annotated[bool, Effect.ONCE_SET] = False
+    logger: Annotated[NoLogger | WandB, _BY_KIND, Effect.NONE]
+    output_dir: Annotated[Folder, Effect.NONE]
+    data_dir: Annotated[Folder, Effect.NONE]
+    fresh: Annotated[bool, Effect.NONE]
+    device: Annotated[Literal["auto", "cpu", "cuda"], Effect.NONE]
+    threads: Annotated[Count | None, Effect.NONE]
+    block_steps: Annotated[Count | None, Effect.NONE]
+    checkpoint_seconds: Annotated[Limit, Effect.NONE]
+    objective: Annotated[Text, Effect.NONE]
     _has_default_start: bool = PrivateAttr(False)
 
     @classmethod
@@ -397,6 +426,12 @@ class Settings(_Closed):
         """The settings as plain YAML values, without the options that were not given."""
         plain: dict[str, Any] = _paths_as_text(self.model_dump(by_alias=True, exclude_unset=True))
         return plain
+
+
+GROUPS = tuple(keys_with(Settings, Effect.GROUP))
+LENGTHS = tuple(keys_with(Settings, Effect.LENGTH))
+#: The keys outside the groups that affect the result.
+RUN_KEYS = tuple(keys_with(Settings, Effect.COUNTS, Effect.LENGTH, Effect.ONCE_SET))
 
 
 def _paths_as_text(value: Any) -> Any:

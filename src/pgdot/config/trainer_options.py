@@ -6,7 +6,6 @@ from pgdot.config import schema
 from pgdot.errors import InputError
 
 _DEVICES = {"auto": None, "cpu": "cpu", "gpu": "cuda", "cuda": "cuda"}
-_DATA_KEYS = ("val_share", "skip_test", "num_workers")
 VAL_SHARE = 0.1
 
 
@@ -14,9 +13,6 @@ def settle(values: dict[str, Any], has_own_epochs: bool) -> None:
     """Leave out what is not set, so that it stays out of a run's identity."""
     callbacks = _named_callbacks(values.pop("callbacks", None))
     values |= {"callbacks": callbacks} if callbacks else {}
-    for key in _DATA_KEYS:
-        if values.get(key) is None or (key == "skip_test" and values[key] is False):
-            values.pop(key, None)
     given = values.pop("trainer", None)
     if not isinstance(given, dict | None):
         raise InputError(f"trainer={given}: give its arguments, as in trainer.gradient_clip_val=1")

@@ -16,12 +16,12 @@ from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 from pgdot.config import schema
+from pgdot.config.schema import GROUPS
 from pgdot.data.arrays import ImageSet
 from pgdot.planning import plugins
 from pgdot.planning.load_data import encoding_of, live_data, load_data
 from pgdot.results import identity
 from pgdot.results.folder import RunFolder
-from pgdot.results.identity import GROUPS
 
 _TRAP = (
     "Starting from the paper's trap, N(−1, 0.01), where most optimizers stay stuck. "

@@ -6,21 +6,13 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-GROUPS = ("problem", "model", "loss", "optimizer", "scheduler", "escape", "initialization")
-LENGTHS = ("epochs", "steps")
-_RESULT_KEYS = (
-    *GROUPS,
-    *("seed", "num_seeds", "epochs", "steps", "log_every", "val_share", "num_workers"),
-    *("skip_test", "fingerprints"),
-)
-# These say where data lie or what may be refused. The data's fingerprint stands for the first two.
+from pydantic import BaseModel
+
+from pgdot.config.schema import GROUPS, LENGTHS, PROBLEMS, RUN_KEYS, Effect, Settings, keys_with
+
+# These say where data lie or what may be refused, also as a plug-in's arguments, which no schema
+# declares. The data's fingerprint stands for the first two.
 _NEUTRAL_KEYS = frozenset({"problem.root", "problem.download", "optimizer.max_history_bytes"})
-# A plug-in may have arguments of these names, which do count.
-_NEUTRAL_IN_TABLES = frozenset(
-    f"problem.{key}" for key in ("file", "encoding", "decimal", "keep", "missing", "header")
-)
-# These came after the first release, and count only once they are set.
-_LATER_KEYS = frozenset({"problem.test_loss_from", "problem.test_accuracy_from"})
 # The Trainer's arguments that only say what is shown or kept.
 _NEUTRAL_IN_TRAINER = frozenset(
     {
@@ -54,16 +46,22 @@ def trainer_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def result_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a resolved config that affects the result, under dotted keys."""
-    flat = _flatten({key: config[key] for key in _RESULT_KEYS if config.get(key) is not None})
+    keys = *GROUPS, *RUN_KEYS, "fingerprints"
+    flat = _flatten({key: config[key] for key in keys if config.get(key) is not None})
     flat |= _flatten(trainer_settings(config))
     if probes := config.get("record"):  # they add to what the run stores
         flat["record.name"] = "+".join(node["name"] for node in probes)
         flat |= _flatten({node["name"]: node for node in probes if "_target_" in node}, "record.")
-    neutral = (
-        _NEUTRAL_KEYS | _NEUTRAL_IN_TABLES if flat.get("problem.kind") == "table" else _NEUTRAL_KEYS
-    )
-    ignored = neutral | {key for key in _LATER_KEYS if flat.get(key) is None}
+    ignored = _NEUTRAL_KEYS | _without_effect(Settings, flat, "")
+    if problem := PROBLEMS.get(flat.get("problem.kind", "")):
+        ignored |= _without_effect(problem, flat, "problem.")
     return {key: value for key, value in flat.items() if key not in ignored}
+
+
+def _without_effect(model: type[BaseModel], flat: Mapping[str, Any], prefix: str) -> set[str]:
+    defaults = keys_with(model, Effect.ONCE_SET).items()
+    unset = [key for key, default in defaults if flat.get(prefix + key) == default]
+    return {prefix + key for key in (*keys_with(model, Effect.NONE), *unset)}
 
 
 def family(config: Mapping[str, Any]) -> str:
@@ -95,6 +93,11 @@ def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         if isinstance(value, Mapping):
             flat.update(_flatten(value, f"{prefix}{key}."))
+        elif key == "_target_" and isinstance(value, str):
+            # Runs on the plateau study's problems keep the names that they had before it moved.
+            flat[prefix + key] = value.replace(
+                "pgdot.stuck.problems.", "pgdot.problems.benchmarks."
+            )
         else:  # 1 and 1.0 are one setting
             whole = isinstance(value, float) and value.is_integer()
             flat[f"{prefix}{key}"] = int(value) if whole else value

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pgdot.analysis.stats import traces
+from pgdot.config.schema import LENGTHS
 from pgdot.results.labels import (
     describe,
     differences,
@@ -26,7 +27,7 @@ from pgdot.results.runs import Run
 
 OPTIMIZER = "optimizer.name"
 _DEFINING = ("problem.name", "problem._target_", "problem.target", "problem.instance_seed")
-_LENGTHS = ("epochs", "steps", "trainer.max_steps")
+_LENGTHS = (*LENGTHS, "trainer.max_steps")
 # A model's arguments, such as its width, leave the meaning of its loss alone.
 _WITH_MODEL = ("module", "lightning")
 _OF_THE_RUN = ("problem.escape_level",)
