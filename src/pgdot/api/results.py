@@ -13,8 +13,7 @@ import pandas as pd
 
 from pgdot import experimental
 from pgdot.errors import InputError, brief
-from pgdot.results.folder import PER_SEED
-from pgdot.results.metrics import SCORES
+from pgdot.results.columns import PER_SEED, SCORES, column
 from pgdot.results.runs import Run, no_runs, read_runs
 from pgdot.results.trajectory import Trajectories
 
@@ -220,6 +219,6 @@ class Results:
 
         if name not in self.metrics or mode not in (None, "min", "max"):
             raise InputError(f'give a column of metrics, not {name!r}, and mode="min" or "max"')
-        is_higher = mode == "max" if mode else name in SCORES and name.endswith("_accuracy")
+        is_higher = (mode or column(name).mode) == "max"
         found = time_to_target(self.metrics, ["run", "seed"], name, level, is_higher)
         return found.merge(self._settings, on="run")

@@ -12,13 +12,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pgdot.results.columns import Kind, column, names_of
 from pgdot.results.labels import differences
 from pgdot.results.runs import Run
 
-_NUMBERS = (
-    *("final loss", "val loss", "val accuracy", "test loss", "test accuracy"),
-    *("escape step", "trials kept", "time"),
-)
+_RESULTS = [name.replace("_", " ") for name in names_of(Kind.OUTCOME, Kind.SCORE)]
+_NUMBERS = (*_RESULTS, "trials kept", "time")
 _STYLES = {"finished": "green", "skipped": "dim", "failed": "red", "refused": "red"}
 
 
@@ -70,22 +69,23 @@ def _row(run: Run, label: str) -> dict[str, str]:
     row["status"] = _status(run)
     row |= dict.fromkeys(_NUMBERS, "")
     for stage in ("val", "test"):
-        if f"{stage}_accuracy" in run.outcomes:
-            row[f"{stage} accuracy"] = _number(run.median(f"{stage}_accuracy"), ".1%")
-        elif f"{stage}_loss" in run.outcomes:
-            row[f"{stage} loss"] = _number(run.median(f"{stage}_loss"), ".4g")
+        # The accuracy, or else the loss.
+        names = [name for name in (f"{stage}_accuracy", f"{stage}_loss") if name in run.outcomes]
+        for name in names[:1]:
+            row[name.replace("_", " ")] = _median(run, name)
     if "trials" in summary:
         row["trials kept"] = f"{sum(summary['trials_kept'])}/{sum(summary['trials'])}"
     if summary.get("steps"):
-        row["final loss"] = _number(run.median("final_loss"), ".4g")
+        row["final loss"] = _median(run, "final_loss")
         row["time"] = f"{summary['train_seconds']:.1f} s"
         if summary.get("escape_level", 0) is not None:
             row["escape step"] = _escape(run)
     return row
 
 
-def _number(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "-"
+def _median(run: Run, name: str) -> str:
+    value = run.median(name)
+    return format(value, column(name).format()) if math.isfinite(value) else "-"
 
 
 def _status(run: Run) -> str:

@@ -16,8 +16,9 @@ from pgdot.analysis.figures import plot_styles
 from pgdot.analysis.figures.plot_styles import DASHES, MARKERS, PALETTE, LineStyle
 from pgdot.comparison.scores import Contest
 from pgdot.comparison.wording import name_of
+from pgdot.results.columns import COSTS
 
-AXES = {"step": "steps", "grad_evals": "gradient evaluations", "seconds": "seconds of training"}
+AXES = {"step": "steps", **{name: name_of(name) for name in COSTS}}
 _WIDTH, _HEIGHT = 3.3, 2.3  # inches
 
 

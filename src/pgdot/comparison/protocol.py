@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 from pgdot.config import spelling
 from pgdot.config.schema import Count, Finite, Index, Settings
 from pgdot.errors import InputError
-from pgdot.results.metrics import OWN_COLUMNS, SCORES
+from pgdot.results.columns import column
 
 _FIRST_FINAL_SEED = 1000
 _INSTEAD = {
@@ -37,13 +37,12 @@ class Protocol(BaseModel):
         return range(first, first + self.final_seeds)
 
     def is_higher_better(self, name: str) -> bool:
-        if name in (*OWN_COLUMNS, *SCORES, "final_loss", "escape_step"):
-            return name.endswith("_accuracy")
-        if self.mode is None:
+        mode = column(name).mode or self.mode
+        if mode is None:
             raise InputError(
                 f"pgdot cannot tell which way {name} improves: add mode=min or mode=max"
             )
-        return self.mode == "max"
+        return mode == "max"
 
     def worst(self, name: str) -> float:
         return -math.inf if self.is_higher_better(name) else math.inf

@@ -8,27 +8,22 @@ import pandas as pd
 from pgdot.analysis.stats import paired
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.scores import Contest
-
-_NAMES = {
-    **dict.fromkeys(("loss", "final_loss"), "training loss"),
-    **{f"val_{score}": f"validation {score}" for score in ("loss", "accuracy")},
-    **{f"test_{score}": f"test {score}" for score in ("loss", "accuracy")},
-    "escape_step": "escape step",
-}
+from pgdot.results.columns import column
 
 
-def name_of(column: str) -> str:
-    return _NAMES.get(column, column)
+def name_of(name: str) -> str:
+    """Beside a test loss, "final loss" would not say which one it is."""
+    return column("loss" if name == "final_loss" else name).label
 
 
-def _number(value: float, column: str) -> str:
+def _number(value: float, name: str) -> str:
     if not math.isfinite(value):
-        return "never" if column == "escape_step" else "diverged"
-    return format(value, ".2%" if column.endswith("_accuracy") else ".4g")
+        return "never" if name == "escape_step" else "diverged"
+    return format(value, column(name).format(percent_decimals=2))
 
 
-def _interval(row: dict[str, Any], column: str, *keys: str) -> str:
-    median, low, high = (_number(row[key], column) for key in keys)
+def _interval(row: dict[str, Any], name: str, *keys: str) -> str:
+    median, low, high = (_number(row[key], name) for key in keys)
     if not row["seeds"]:
         return ""
     return median if low == high else f"{median} [{low}, {high}]"

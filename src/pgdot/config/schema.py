@@ -24,7 +24,7 @@ from pydantic import (
 class Effect(Enum):
     """What a key does to a run's result, and so whether the run's name depends on it.
 
-    Each field of ``Settings`` declares one. Keys inside a group count unless they declare otherwise.
+    Each field of ``Settings`` declares one. A key inside a group counts unless it declares another.
     """
 
     GROUP = auto()  #: it and all its keys count, and its choice stands in the folder's name

@@ -7,7 +7,7 @@ from pgdot.errors import InputError
 from pgdot.planning.build_problem import starting_point
 from pgdot.planning.plan import Plan
 from pgdot.problems.user.lightning import Lightning
-from pgdot.results.metrics import COSTS
+from pgdot.results.columns import COSTS
 
 _ALWAYS = ("loss", "grad_norm", "perturbations", *COSTS)
 

@@ -14,16 +14,11 @@ from filelock import FileLock, Timeout
 
 from pgdot import atomic
 from pgdot.errors import InputError
+from pgdot.results.columns import PER_SEED
 
 FORMAT_VERSION = 2  #: the newest, which runs under the Trainer have
 STACKED_VERSION = 1  #: stacked runs keep theirs, so that earlier releases can still read them
 COMPLETE = ("finished", "diverged")
-TRIAL_COUNTS = ("trials", "trials_kept", "extra_steps")
-#: The keys that have one number, or null, for each seed.
-PER_SEED = (
-    *("final_loss", "val_loss", "val_accuracy", "test_loss", "test_accuracy", "escape_step"),
-    *("perturbations", "diverged_step", "terminated_step", "grad_evals", "seconds", *TRIAL_COUNTS),
-)
 _NUMBER, _NOTHING = (int, float), (type(None),)
 _REQUIRED = {
     **dict.fromkeys(("status", "problem", "optimizer", "initialization"), (str,)),

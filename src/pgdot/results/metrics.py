@@ -11,14 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pgdot import atomic
-from pgdot.results.folder import TRIAL_COUNTS, damaged
+from pgdot.results.columns import PER_SEED, Kind, column
+from pgdot.results.folder import damaged
 
 _COPY_BYTES = 2**20
-_COUNTS = ("perturbations", "trials", "trials_kept", "extra_steps", "resets")
-COSTS = ("grad_evals", "seconds")
-#: Any other column is a value that the user's LightningModule has logged.
-OWN_COLUMNS = ("loss", "grad_norm", "test_loss", "test_accuracy", "lr", *_COUNTS, *COSTS)
-SCORES = ("val_loss", "val_accuracy", "test_loss", "test_accuracy")
 STEP = "step"
 #: Flat config keys. A W&B sweep over "optimizer" takes that key, and its subkeys, for itself.
 NAME_KEYS = {group: f"{group}_name" for group in ("problem", "optimizer", "initialization")}
@@ -40,7 +36,7 @@ class Point(NamedTuple):
 
 
 def _absent(name: str) -> float:
-    return 0 if name in _COUNTS else math.nan
+    return 0 if column(name).kind is Kind.COUNT else math.nan
 
 
 def _known(value: float) -> float | None:
@@ -136,8 +132,8 @@ def read_points(path: Path, size: int, n_seeds: int) -> Iterator[Point]:
                 *(row.split(",") for row in rows[first : first + n_seeds]), strict=True
             )
             columns = {
-                name: [int(cell) if cell.isdecimal() else float(cell) for cell in column]
-                for name, column in zip(column_names(heading)[2:], cells, strict=True)
+                name: [int(cell) if cell.isdecimal() else float(cell) for cell in texts]
+                for name, texts in zip(column_names(heading)[2:], cells, strict=True)
             }
             yield Point(int(steps[0]), columns)
     except (OSError, ValueError) as error:
@@ -210,24 +206,26 @@ class Tally:
         )
 
     def summary(self) -> dict[str, Any]:
-        n_seeds = len(self.escape_step)
-        logged = {name: self.final(name) for name in self.latest if name not in OWN_COLUMNS}
-        return {
+        found: dict[str, Any] = {
             "steps": self.steps,
             "final_loss": self.final("loss"),
             "escape_level": self.escape_level,
             "escape_step": self.escape_step,
-            "perturbations": list(map(_known, self.latest.get("perturbations", [0] * n_seeds))),
+            "perturbations": [0] * len(self.escape_step),  # until a row says otherwise
             "diverged_step": self.diverged_step,
             "terminated_step": self.terminated_step,
-            **{key: self.latest[key] for key in TRIAL_COUNTS if key in self.latest},
-            **{key: self.final(key) for key in SCORES if key in self.latest},
-            **{key: list(map(_known, self.latest[key])) for key in COSTS if key in self.latest},
-            **({"logged": logged} if logged else {}),
         }
+        for name in PER_SEED:
+            kind = column(name).kind
+            if name in self.latest and kind in (Kind.COUNT, Kind.COST):
+                found[name] = list(map(_known, self.latest[name]))  # also after a divergence
+            elif name in self.latest and name not in found:
+                found[name] = self.final(name)
+        logged = {name: self.final(name) for name in self.latest if not column(name).is_reserved}
+        return found | {"logged": logged} if logged else found
 
-    def final(self, column: str) -> list[float | None]:
-        values = self.latest.get(column, [math.nan] * len(self.escape_step))
+    def final(self, name: str) -> list[float | None]:
+        values = self.latest.get(name, [math.nan] * len(self.escape_step))
         return [
             value if math.isfinite(value) and diverged is None else None
             for value, diverged in zip(values, self.diverged_step, strict=True)

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 from pgdot.errors import InputError
 from pgdot.results import identity
+from pgdot.results.columns import column
 from pgdot.results.folder import COMPLETE, RunFolder, find_runs
-from pgdot.results.metrics import OWN_COLUMNS, SCORES, median, read_rows
+from pgdot.results.metrics import median, read_rows
 
 Value = TypeVar("Value")
 
@@ -75,7 +76,8 @@ class Run:
         name, seeds = "final_loss" if name == "loss" else name, self.summary.get("seeds", [0])
         if found := self.outcomes.get(name) or self.summary.get("logged", {}).get(name):
             return list(found)
-        if name not in OWN_COLUMNS or name in SCORES or not (self.folder and self.complete):
+        is_only_in_rows = column(name).is_reserved and not column(name).in_summary
+        if not (is_only_in_rows and self.folder and self.complete):
             return [None] * len(seeds)
         last = ([*read_rows(self.folder.metrics, seed).values()][-1] for seed in seeds)
         return [row.get(name) if math.isfinite(row["loss"]) else None for row in last]

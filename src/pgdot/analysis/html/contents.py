@@ -14,8 +14,8 @@ from pgdot.analysis.stats import failed_runs, outcomes, traces
 from pgdot.analysis.stats.series import Series, Sweep, to_series, to_sweeps
 from pgdot.config import repeat
 from pgdot.errors import InputError
+from pgdot.results.columns import COSTS
 from pgdot.results.labels import short_name
-from pgdot.results.metrics import COSTS
 from pgdot.results.runs import Run, sort_key
 
 _NUMBERS = 1_200_000  # in all curves together, which then take 6.4 MB

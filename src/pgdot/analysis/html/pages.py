@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from plotly.offline import get_plotlyjs
 from pgdot import atomic
 from pgdot.analysis.figures import plot_styles
 from pgdot.analysis.stats import outcomes
+from pgdot.results.columns import COLUMNS
 from pgdot.version import __version__
 
 PAGE = "report.html"
@@ -81,6 +82,7 @@ def render_sweep(
         "sweep.html",
         title=f"pgdot report: {root.resolve().name}",
         note=outcomes.NOTE,
+        columns=[{"name": name, **asdict(one)} for name, one in COLUMNS.items()],
         data=data,
         live=live,
         pictures=pictures,

@@ -9,7 +9,7 @@ import pandas as pd
 from pgdot.analysis.stats import intervals
 from pgdot.analysis.stats.intervals import Interval
 from pgdot.analysis.stats.series import Panel, Series
-from pgdot.results.metrics import SCORES
+from pgdot.results.columns import SCORES, Kind, column, names_of
 
 NOTE = (
     "Medians over seeds, with distribution-free 95% intervals. Under six seeds the interval is "
@@ -41,7 +41,9 @@ def outcome(series: Series) -> dict[str, Any]:
 
 def _estimate(series: Series, name: str) -> tuple[Interval, float]:
     """The median with its interval, and that interval's confidence. What is missing ranks last."""
-    worst = 0 if name.endswith("_accuracy") else np.inf
+    worst = np.inf
+    if column(name).mode == "max":
+        worst = 0 if column(name).is_share else -np.inf
     return intervals.median_or_range(series.values(name, missing=worst))
 
 
@@ -56,11 +58,11 @@ def frame(panels: list[Panel]) -> pd.DataFrame:
 def estimates(series: Series) -> dict[str, tuple[Interval, str]]:
     """Each outcome that the series has, with its interval, and as text."""
     found: dict[str, tuple[Interval, str]] = {}
-    for name in ("final_loss", *SCORES, "escape_step"):
+    for name in names_of(Kind.OUTCOME, Kind.SCORE):
         if name in series.runs[0].outcomes:
             interval, _ = _estimate(series, name)
             if name != "escape_step":
-                found[name] = interval, _value_text(interval, _form(name))
+                found[name] = interval, _value_text(interval, column(name).format())
             elif series.escape_level is not None:
                 found[name] = interval, _escape_text(interval, series.length)
     return found
@@ -81,14 +83,10 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     for name in SCORES:
         values = (row.get(name, math.nan) for row in rows)
         shown[name.replace("_", " ")] = [
-            "" if math.isnan(v) else f"{v:{_form(name)}}" for v in values
+            "" if math.isnan(v) else format(v, column(name).format()) for v in values
         ]
     shown["diverged"] = [f"{r['diverged']}/{r['seeds']}" if r["diverged"] else "" for r in rows]
     return shown.loc[:, (shown != "").any()]
-
-
-def _form(name: str) -> str:
-    return ".1%" if name.endswith("_accuracy") else ".4g"
 
 
 def _interval(row: dict[str, Any], name: str) -> Interval:

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-COSTS = ("step", "grad_evals", "seconds")
+from pgdot.results import columns
+
+COSTS = ("step", *columns.COSTS)
 
 
 def time_to_target(

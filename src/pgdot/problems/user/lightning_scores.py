@@ -10,12 +10,12 @@ from typing import Any
 from torch import Tensor
 
 from pgdot.errors import InputError
-from pgdot.results.metrics import OWN_COLUMNS
+from pgdot.results.columns import COLUMNS
 
 log = logging.getLogger(__name__)
 
 # A logged value with one of these names is stored as "module/NAME".
-_TAKEN_NAMES = {"step", "seed", "final_loss", "escape_step", *OWN_COLUMNS}
+_TAKEN_NAMES = {"step", "seed", *(name for name, one in COLUMNS.items() if one.is_reserved)}
 _WORDS = {"loss": {"loss"}, "accuracy": {"acc", "accuracy"}}
 _PLAIN_WORDS = {
     *("val", "valid", "validation", "eval", "test", "dev"),

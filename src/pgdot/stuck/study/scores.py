@@ -11,7 +11,6 @@ import pandas as pd
 from pgdot.analysis.stats import intervals
 from pgdot.analysis.stats.series import Series, to_series
 from pgdot.errors import InputError
-from pgdot.results.folder import TRIAL_COUNTS
 from pgdot.results.runs import read_runs
 from pgdot.stuck.study import design
 from pgdot.stuck.study.design import BASE, CASES, METHODS, RIVALS, TUNED, Case, Method
@@ -45,7 +44,8 @@ def _score(case: Case, own: Series, base: Series) -> dict[str, Any]:
         share = intervals.share(freed)
         row |= {"freed": int(freed.sum()), "freed_low": share.low, "freed_high": share.high}
     row["steps"] = own.length
-    row |= {key: int(own.values(key).sum()) for key in TRIAL_COUNTS if key in own.runs[0].summary}
+    counts = "trials", "trials_kept", "extra_steps"
+    row |= {key: int(own.values(key).sum()) for key in counts if key in own.runs[0].summary}
     return row
 
 

@@ -169,7 +169,7 @@ function showHeat(view) {
       type: "heatmap", z: grid(row => shade(valueOf(row, outcome))), customdata: grid(row => row.id),
       text: grid(textOf).map(line => line.map(text => text ?? "")), texttemplate: "%{text}", textfont: { size: 12 },
       hovertext: grid(row => hoverOf(row, view)), hoverinfo: "text", hoverongaps: false, xgap: 1, ygap: 1,
-      colorscale: [[0, "#252525"], [1, "#e6e6e6"]], reversescale: isAccuracy(outcome),
+      colorscale: [[0, "#252525"], [1, "#e6e6e6"]], reversescale: isHigherBetter(outcome),
       showscale: !hasRoom, colorbar: { thickness: 10, title: { text: isLog ? "log₁₀" : "" } },
     }], { xaxis: axis(x, xs), yaxis: axis(y, ys) }];
   });

@@ -1,18 +1,11 @@
 // The data, what the reader has chosen, and what follows from the two.
 
-const SCORES = {
-  val_loss: "validation loss", val_accuracy: "validation accuracy", test_loss: "test loss", test_accuracy: "test accuracy",
-};
-const isAccuracy = outcome => outcome.endsWith("_accuracy");
-const OUTCOMES = {
-  final_loss: "final loss", ...SCORES, escape_step: "escape step",
-};
-const COSTS = { grad_evals: "gradient evaluations", seconds: "seconds of training" };
-const METRICS = {
-  ...COSTS,
-  loss: "training loss", ...SCORES, grad_norm: "gradient norm", lambda_min: "lowest eigenvalue",
-  perturbations: "perturbations so far", lr: "learning rate", trials: "trials so far", trials_kept: "trials kept", extra_steps: "extra steps of trials",
-};
+const COLUMNS = JSON.parse(document.getElementById("columns").textContent);
+const labelsOf = (...kinds) => Object.fromEntries(
+  COLUMNS.filter(({ kind }) => kinds.includes(kind)).map(({ name, label }) => [name, label]));
+const OUTCOMES = labelsOf("outcome", "score"), COSTS = labelsOf("cost");
+const METRICS = labelsOf("training", "probe", "score", "count", "cost");
+const isHigherBetter = outcome => COLUMNS.find(({ name }) => name === outcome).mode === "max";
 const OPTIMIZER = "optimizer.name", ABSENT = "–";
 
 const store = { version: "", index: null, results: new Map(), revision: 0 };
@@ -73,7 +66,7 @@ function passes(filter, text, number) {
 function score(row, outcome, part = 0) {
   const values = row.outcomes[outcome];
   if (!values) return NaN;
-  return isAccuracy(outcome) ? -values[part && 3 - part] : values[part] ?? Infinity;
+  return isHigherBetter(outcome) ? -values[part && 3 - part] : values[part] ?? Infinity;
 }
 
 function compare(a, b) {

@@ -29,7 +29,7 @@ function columnsOf({ sweep, outcomes, outcome }) {
   const settings = sweep.keys.map((key, k) => [key.key, key.name, row => key.levels[row.at[k]], row => row.at[k]]);
   const results = [...outcomes].sort((a, b) => (b === outcome) - (a === outcome)).map(name => [
     name, OUTCOMES[name], row => row.outcomes[name]?.[3].replace(", ", ",\u00a0") ?? "",
-    row => score(row, name) * (isAccuracy(name) ? -1 : 1),
+    row => score(row, name) * (isHigherBetter(name) ? -1 : 1),
   ]);
   const status = ["status", "status", statusOf, row => `${row.status}${row.done.toFixed(3)}`];
   const isOver = sweep.rows.every(row => row.status === "finished");
