@@ -2,7 +2,7 @@
 
 import random
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,10 @@ class GeneratorState(NamedTuple):
     @property
     def has_advanced(self) -> bool:
         return not _is_same(self.get(), self.state)
+
+    def renewed(self) -> "GeneratorState":
+        """The same generator, as it is now."""
+        return self._replace(state=self.get())
 
     def restore(self) -> None:
         """Not needlessly, since on a GPU that seeds cuDNN's dropout anew."""
@@ -54,32 +58,30 @@ def save_generator(generator: Any) -> GeneratorState:
     return _saved(lambda: bits.state, partial(setattr, bits, "state"))
 
 
-def save_generators(own: Iterable[Any] = ()) -> list[GeneratorState]:
-    """The state of the global random generators, on every device, and of the given ones."""
-    found = [_saved(torch.get_rng_state, torch.set_rng_state)]
+def global_generators() -> dict[str, GeneratorState]:
+    """Their present states, by torch's device or by module."""
+    found = {"cpu": _saved(torch.get_rng_state, torch.set_rng_state)}
     cuda = torch.cuda
     for device in range(cuda.device_count() if cuda.is_initialized() else 0):
         set_state = partial(cuda.set_rng_state, device=device)
-        found.append(_saved(partial(cuda.get_rng_state, device), set_state))
+        found[f"cuda:{device}"] = _saved(partial(cuda.get_rng_state, device), set_state)
     if torch.backends.mps.is_available():
-        found.append(_saved(torch.mps.get_rng_state, torch.mps.set_rng_state))
-    others = filter(None, (random, sys.modules.get("numpy.random"), *own))
-    return found + list(map(save_generator, others))
+        found["mps:0"] = _saved(torch.mps.get_rng_state, torch.mps.set_rng_state)
+    return found | {name: save_generator(one) for name, one in behind_modules().items()}
 
 
-def has_advanced(states: list[GeneratorState]) -> bool:
-    return any(state.has_advanced for state in states)
+def behind_modules() -> dict[str, Any]:
+    """The generators from which the functions of these modules draw."""
+    found = {"random": vars(random)["_inst"]}
+    if numpy := sys.modules.get("numpy.random"):
+        found["numpy.random"] = numpy.mtrand._rand
+    return found
+
+
+def save_generators() -> list[GeneratorState]:
+    return list(global_generators().values())
 
 
 def restore_generators(states: list[GeneratorState]) -> None:
     for state in states:
         state.restore()
-
-
-def seed_devices_in_use(seed: int) -> None:
-    """Unlike ``torch.manual_seed``, it leaves no seed waiting for a GPU that is not yet in use."""
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
-    if torch.backends.mps.is_available():
-        torch.mps.manual_seed(seed)

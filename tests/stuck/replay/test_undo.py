@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 import weakref
 from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
@@ -540,3 +541,14 @@ def test_another_thread_gets_its_own_variables_during_an_extra_call():
     UndoLog().run(lambda: (started.release(), done.acquire(timeout=10)))
     thread.join()
     assert found == [7]
+
+
+@pytest.mark.parametrize("wrap", ["from_numpy", "as_tensor", "asarray"])
+def test_a_large_array_that_the_step_only_reads_gets_no_warning(wrap):
+    table, before = np.zeros((600_000, 8), "float32"), torch.is_warn_always_enabled()
+    torch.set_warn_always(True)  # or torch warns only once in a process
+    try:
+        with warnings.catch_warnings(action="error"):
+            assert UndoLog().run(lambda: getattr(torch, wrap)(table[:2])).shape == (2, 8)
+    finally:
+        torch.set_warn_always(before)

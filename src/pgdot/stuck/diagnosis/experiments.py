@@ -18,13 +18,13 @@ from pgdot.optim.interop.optimizers import (
     is_moment,
     nested_optimizers,
 )
-from pgdot.random_state import seed_devices_in_use
 from pgdot.stuck.diagnosis import free_outputs
 from pgdot.stuck.diagnosis.free_outputs import Reading
 from pgdot.stuck.diagnosis.loss_tape import LossTape
 from pgdot.stuck.diagnosis.observation import Observation, observing
 from pgdot.stuck.diagnosis.training import Training
 from pgdot.stuck.replay import fresh_weights
+from pgdot.stuck.replay.draws import rewinding, seed_devices_in_use
 from pgdot.stuck.replay.shadow import Call, step_and_move
 from pgdot.stuck.replay.undo import for_good
 
@@ -228,7 +228,7 @@ def _reading(training: Training, readings: list[Reading]) -> Iterator[None]:
     with LossTape(training) as tape:
         yield
     # The user's operations may refuse other outputs than the real ones, in any way.
-    with for_good(), torch.random.fork_rng([]), torch.enable_grad(), suppress(Exception):
+    with for_good(), rewinding(set(), {}), torch.enable_grad(), suppress(Exception):
         if recorded := tape.recorded():
             readings.append(free_outputs.read(*recorded))
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
-from pgdot.random_state import seed_devices_in_use
 from pgdot.stuck.diagnosis.loss_tape import RECURRENT
 from pgdot.stuck.diagnosis.operations import Call, Watcher, is_dense
 from pgdot.stuck.diagnosis.training import Training
+from pgdot.stuck.replay.draws import seed_devices_in_use
 
 _MOST_MODULES = 4  # that the step calls itself
 _ROUNDING = 100  # times the outputs' precision: a smaller change may come from another kernel
@@ -76,14 +76,19 @@ def _measure(
     try:
         for part in modes:  # BatchNorm mixes samples by design
             part.training = False
+        output = partial(_output, module)
         with links:
-            plain = _output(module, arguments)
-        # One that carries a hidden state from call to call changes by itself.
-        repeats = plain is not None and torch.allclose(plain, _output(module, arguments))
+            plain = output(arguments)
+        repeats = plain is not None and torch.allclose(plain, output(arguments))
+        if plain is not None and not repeats:  # it may draw noise in eval mode too
+            output = partial(_output, module, is_seeded=True)
+            plain = output(arguments)
+            # One that carries a hidden state from call to call still changes by itself.
+            repeats = torch.allclose(plain, output(arguments))
         for axis in range(min(2, len(shape))) if repeats else ():
             repeat = partial(_repeat_one, shape, axis)
             with suppress(RuntimeError, IndexError, ValueError):  # lengths no longer fit, say
-                changed = _output(module, tree_map(repeat, arguments))
+                changed = output(tree_map(repeat, arguments))
                 if (share := _share(plain, changed, shape[axis])) is not None:
                     shares[axis] = share
     finally:
@@ -92,9 +97,10 @@ def _measure(
     return Mixing(training.describe(module), is_whole, shares, list(shape), links.were_seen)
 
 
-def _output(module: nn.Module, arguments: Any) -> Any:
+def _output(module: nn.Module, arguments: Any, is_seeded: bool = False) -> Any:
     args, kwargs = tree_map(_detached, arguments)
-    seed_devices_in_use(0)  # for noise that is drawn in eval mode too
+    if is_seeded:
+        seed_devices_in_use(0)
     found = (value for value in tree_leaves(module(*args, **kwargs)) if is_dense(value))
     return next((t.detach() for t in found if t.is_floating_point() and t.ndim), None)
 

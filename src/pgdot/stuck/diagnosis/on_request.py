@@ -21,13 +21,14 @@ from tqdm import tqdm
 
 from pgdot.optim.backend import ranks
 from pgdot.optim.interop.optimizers import nested_optimizers
-from pgdot.random_state import restore_generators, save_generators
+from pgdot.random_state import GeneratorState, restore_generators, save_generator
 from pgdot.stuck.diagnosis.case import FEW, MANY, MOST_STEPS, Case, Facts
 from pgdot.stuck.diagnosis.causes import examine
 from pgdot.stuck.diagnosis.experiments import WINDOW, Experiment, Outcome, mean, take_step
 from pgdot.stuck.diagnosis.report import Report
 from pgdot.stuck.diagnosis.training import SHARDED, Training
 from pgdot.stuck.replay import host_scalars
+from pgdot.stuck.replay.draws import rewinding
 from pgdot.stuck.replay.obstacles import CannotUndo
 from pgdot.stuck.replay.python_state import Experience
 from pgdot.stuck.replay.shadow import Call, check_for_hidden_state, failure_of
@@ -86,7 +87,7 @@ def diagnose(
     form = "Diagnosing{postfix}: {n} of at most {total} steps [{elapsed}]"
     display: dict[str, Any] = dict(bar_format=form, delay=3, mininterval=1, leave=False)
     with tqdm(total=max_steps, disable=not progress, **display) as bar:
-        lab = _Laboratory(training, first, train_step, _Batches(batches), max_steps, bar.update)
+        lab = _Laboratory(training, first, train_step, batches, max_steps, bar.update)
         while isinstance(
             found := examine(Case(training, lab.facts(), outcomes, obstacle)), Experiment
         ):
@@ -138,13 +139,14 @@ class _Laboratory:
         training: Training,
         first_weights: dict[str, Tensor] | None,
         train_step: Callable[[Any], Any],
-        batches: "_Batches",
+        batches: Iterable[Any],
         max_steps: int,
         show_step: Callable[[], Any],
     ) -> None:
         self._training, self._first_weights, self._train_step = training, first_weights, train_step
-        self._batches, self._max_steps, self._show_step = batches, max_steps, show_step
+        self._max_steps, self._show_step = max_steps, show_step
         self._experience, self._has_scheduler = Experience(), False
+        self._batches = _Batches(batches, self._experience.shared_generators)
         self._own: list[float] = []  # the losses of the unchanged run
         self.steps = 0
 
@@ -207,27 +209,29 @@ class _Laboratory:
 class _Batches:
     """The user's batches by number, drawn when they are first needed, and the same each time."""
 
-    def __init__(self, batches: Iterable[Any]) -> None:
+    def __init__(self, batches: Iterable[Any], shared_generators: set[str]) -> None:
         if isinstance(batches, DataLoader) and batches.persistent_workers:
             batches = copy.copy(batches)  # or it would restart the workers of the user's epoch
             batches._iterator = None
         self._source = itertools.chain(batches)  # a DataLoader draws as soon as iter() is called
         holders = batches, getattr(batches, "sampler", None)
         found = (getattr(holder, "generator", None) for holder in holders)
-        self._own = [generator for generator in found if isinstance(generator, torch.Generator)]
-        # Drawing has a random state of its own, since each experiment rewinds the global one.
-        self._generators = save_generators(self._own)
+        # Drawing has a random state of its own, since each experiment rewinds the generators.
+        self._own = [save_generator(one) for one in found if isinstance(one, torch.Generator)]
+        self._global: dict[str, GeneratorState] = {}
+        self._shared_generators = shared_generators
         self._drawn: list[Any] = []
         self._bytes = 0
 
     def __getitem__(self, number: int) -> Any:
         is_new = number == len(self._drawn) and (self._bytes < _MOST_BYTES or number < FEW)
         if is_new:
-            outside = save_generators(self._own)
+            outside = [state.renewed() for state in self._own]
             try:
-                restore_generators(self._generators)
-                self._drawn += itertools.islice(self._source, 1)
-                self._generators = save_generators(self._own)
+                restore_generators(self._own)
+                with rewinding(self._shared_generators, self._global):
+                    self._drawn += itertools.islice(self._source, 1)
+                self._own = [state.renewed() for state in self._own]
             finally:
                 restore_generators(outside)
         if not self._drawn:

@@ -132,7 +132,7 @@ class StallDiagnosis:
     def _new_copy(self) -> ShadowRun:
         run = self._run
         params = list(self._training().names)
-        return ShadowRun(params, run.optimizer, run.model, run.options.offload)
+        return run.copy(params)
 
     def count_calls(self) -> int:
         """Those of this step, once however many batches it has."""

@@ -24,7 +24,7 @@ from pgdot.stuck.escape.verdict import WINDOW, Evidence, Trial
 from pgdot.stuck.escape.watched_run import WatchedRun
 from pgdot.stuck.replay import host_scalars
 from pgdot.stuck.replay.obstacles import Failure, Obstacle
-from pgdot.stuck.replay.shadow import Call, Repetition, ShadowRun, step_and_move
+from pgdot.stuck.replay.shadow import Call, Repetition, step_and_move
 from pgdot.stuck.replay.undo import for_good
 
 PROBATION = 2 * WINDOW  #: steps
@@ -66,7 +66,7 @@ class SideTrial:
         self._live_losses: list[float] = []
         self._best = (0.0, 0)  # of a resampling: the gain, and the attempt
         self._scrutiny = Scrutiny()
-        self.shadow = ShadowRun(self.params, run.optimizer, run.model, run.options.offload)
+        self.shadow = run.copy(self.params)
         self._pushes = None
         if move != "resample":
             self._pushes = Pushes(self.params, self.shadow.snapshot.params, move, stream)

@@ -14,6 +14,7 @@ from pgdot.optim.backend import ranks, streams
 from pgdot.stuck.escape.moves import PUSH_MOVES
 from pgdot.stuck.escape.stall import StallMonitor
 from pgdot.stuck.escape.verdict import WINDOW, Trial
+from pgdot.stuck.replay.shadow import ShadowRun
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,7 @@ class WatchedRun:
     failures: int = 0  #: since the last win
     next_trial: int = 0  #: in steps of the history
     monitor: StallMonitor = field(default_factory=StallMonitor)
+    shared_generators: set[str] = field(default_factory=set)  #: that other threads draw from
     # For a sweep, whose optimizer may hold a seed as one vector, and whose summary has its trials.
     layers: list[Tensor] | None = None
     log_level: int | None = None
@@ -86,6 +88,10 @@ class WatchedRun:
     def device(self) -> torch.device:
         params = (p for group in self.optimizer.param_groups for p in group["params"])
         return next((param.device for param in params), torch.device("cpu"))
+
+    def copy(self, params: list[Tensor]) -> ShadowRun:
+        offload = self.options.offload
+        return ShadowRun(params, self.optimizer, self.model, offload, self.shared_generators)
 
     def next_stream(self) -> int:
         """Of the next trial's random numbers."""

@@ -10,6 +10,7 @@ _ABSENT: Any = object()
 
 class _ThisThread(threading.local):
     log: Any = None  # the innermost UndoLog
+    draws: Any = None  # and Draws, which goes on while the log is paused
 
 
 this_thread = _ThisThread()

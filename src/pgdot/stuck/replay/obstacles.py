@@ -11,6 +11,7 @@ class Obstacle(Enum):
     WRITES_FILE = auto()
     WRITES_ARRAY = auto()
     DELEGATES = auto()
+    SHARED_GENERATOR = auto()
     OLDER_GRAPH = auto()
     CUDA_GRAPH = auto()
     CUDNN_DROPOUT = auto()
@@ -46,6 +47,10 @@ _WORDING = {
     Obstacle.DELEGATES: (
         "the step hands work to another thread or process, where it cannot be undone",
         "Do that outside the function",
+    ),
+    Obstacle.SHARED_GENERATOR: (
+        "an extra call needs a random generator that another thread draws from too",
+        "Give that thread a generator of its own",
     ),
     Obstacle.OLDER_GRAPH: (
         "the step backpropagates through a forward pass that was made outside it",

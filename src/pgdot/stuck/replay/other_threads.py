@@ -4,12 +4,13 @@ import dis
 import sys
 import threading
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from types import CodeType, FrameType, FunctionType, MappingProxyType, MethodType
+from types import BuiltinMethodType, CodeType, FrameType, FunctionType, MappingProxyType, MethodType
 from typing import Any
 
+from pgdot.random_state import is_generator
 from pgdot.stuck.replay.code_facts import Origin, assigned_by, facts_of, origin_of, per_class
 
 _CONTAINERS = list, dict, set, deque
@@ -31,6 +32,7 @@ class OtherThreads:
     def __init__(self) -> None:
         self.assigned: set[str] = set()  #: names of attributes and variables
         self.written: set[int] = set()  #: the ids of objects, such as a prefetcher's list
+        self.generators: set[int] = set()  #: the ids of the random generators that they name
         self._scanned: set[int] = set()
 
     def look(self) -> None:
@@ -59,6 +61,7 @@ class OtherThreads:
             self.assigned |= assigned_by(code)
             changed = _changed_by(code)
             self.written |= {id(value) for name, value in found if name in changed}
+            self.generators |= _generators_in(value for _, value in found)
         containers = [value for _, value in found if issubclass(type(value), _CONTAINERS)]
         for function, owner in functions:
             if type(function) is MethodType:
@@ -75,6 +78,12 @@ class OtherThreads:
             changed = _changed_by(code).intersection(arguments[len(given) :])
             given += [(name, container) for name in changed for container in containers]
             self._scan(code, function.__globals__, given + _free_variables(function))
+
+
+def _generators_in(values: Iterable[Any]) -> set[int]:
+    """Also behind their methods, as after ``from random import shuffle``."""
+    owners = (v.__self__ if type(v) in (MethodType, BuiltinMethodType) else v for v in values)
+    return {id(owner) for owner in owners if is_generator(type(owner))}
 
 
 @lru_cache(4096)

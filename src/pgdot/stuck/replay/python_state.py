@@ -37,10 +37,11 @@ from torch.utils.data import DataLoader
 from pgdot.random_state import is_generator, save_generator
 from pgdot.stuck.replay import holders, stand_ins
 from pgdot.stuck.replay.code_facts import Origin, assigned_by, facts_of, origin_of, per_class
+from pgdot.stuck.replay.draws import Draws
 from pgdot.stuck.replay.interception import Interceptions, is_extra_call
 from pgdot.stuck.replay.obstacles import CannotUndo, Obstacle
 from pgdot.stuck.replay.other_threads import OtherThreads
-from pgdot.stuck.replay.tensor_writes import TensorWrites, is_plain, region
+from pgdot.stuck.replay.tensor_writes import TensorWrites, is_plain, region, use_memory
 
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice, CodeType})
 _USUAL = frozenset({dict, OrderedDict, list, set})
@@ -54,18 +55,24 @@ _LAYERS = ("_modules", "_parameters", "_buffers")
 
 @dataclass
 class Experience:
-    """What earlier calls of the same step have shown. It only saves time."""
+    """What earlier calls of the same step have shown."""
 
     #: Code that finds a model's layers and an optimizer's groups does not always name these.
     names: set[str] = field(default_factory=lambda: {*_LAYERS, "param_groups", "state", "__call__"})
     closures: dict[int, list[weakref.ref[FunctionType]]] = field(default_factory=dict)
     replaces_data: bool = False
+    shared_generators: set[str] = field(default_factory=set)  #: see ``Draws``
 
 
 class PythonState:
     def __init__(
-        self, experience: Experience, interceptions: Interceptions, writes: TensorWrites
+        self,
+        experience: Experience,
+        interceptions: Interceptions,
+        writes: TensorWrites,
+        draws: Draws,
     ) -> None:
+        self._draws = draws
         self._experience, self._names, self._writes = experience, experience.names, writes
         self._interceptions, self._threads = interceptions, OtherThreads()
         self._seen: dict[int, Any] = {}  # each is held, so that its id is not used again
@@ -91,8 +98,11 @@ class PythonState:
     def start(self, roots: Iterable[Any]) -> None:
         self._interceptions.add(builtins, "getattr", self._getattr)
         self._interceptions.add(builtins, "vars", self._vars, in_all_threads=True)
-        self._threads.look()
-        self._walk(self._todo.extend, roots)
+        self._walk(self._begin, roots)
+
+    def _begin(self, roots: Iterable[Any]) -> None:
+        self._threads.look()  # in the walk, since a garbage collection can hang it in Python 3.11
+        self._todo += roots
 
     def enter(self, frame: FrameType) -> None:
         """Call it when a function is first entered, before it runs."""
@@ -261,7 +271,10 @@ class PythonState:
             self._follow(None, values.ravel().tolist())
 
     def _visit_generator(self, generator: Any) -> None:
-        self._others.append(save_generator(generator).restore)
+        if id(generator) in self._threads.generators:
+            raise CannotUndo(Obstacle.SHARED_GENERATOR)
+        if not self._draws.note_generator(generator):
+            self._others.append(save_generator(generator).restore)
 
     def _visit_channel(self, channel: Any) -> None:
         for name, replacement in (stand_ins.methods_to_replace(type(channel)) or {}).items():
@@ -434,7 +447,7 @@ def _visits(kind: type) -> tuple[Callable[[PythonState, Any], None], ...]:
 
 def _restore_tensor(tensor: Tensor, data: Tensor, needs_grad: bool, grad: Tensor | None) -> None:
     if region(tensor) != region(data):
-        tensor.data = data
+        use_memory(tensor, data)
     if tensor.is_leaf:
         if tensor.requires_grad != needs_grad:
             tensor.requires_grad = needs_grad

@@ -70,10 +70,16 @@ class ShadowRun:
     """Copies the run when it is made. Call ``follow_the_user`` before a step, ``mark`` after it."""
 
     def __init__(
-        self, params: list[Tensor], optimizer: Optimizer, model: nn.Module | None, offload: bool
+        self,
+        params: list[Tensor],
+        optimizer: Optimizer,
+        model: nn.Module | None,
+        offload: bool,
+        shared_generators: set[str],
     ) -> None:
         self.params, self._optimizer, self._model = params, optimizer, model
-        self._device, self._offload, self._experience = params[0].device, offload, Experience()
+        self._device, self._offload = params[0].device, offload
+        self._experience = Experience(shared_generators=shared_generators)
         self.snapshot = Snapshot(params, optimizer, model, offload)
         self.is_live = False  #: whether the copy has become the real run, and the old run waits
         self._grads: list[Tensor | None] = [None] * len(params)

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 
 from pgdot.optim.backend import shards
 from pgdot.optim.interop.optimizers import all_param_groups, nested_optimizers
-from pgdot.stuck.replay.tensor_writes import address
+from pgdot.stuck.replay.tensor_writes import address, use_memory
 from pgdot.stuck.replay.undo import UndoLog
 
 # Schedulers set these, and a schedule goes on whatever becomes of a trial.
@@ -66,7 +66,7 @@ def _can_swap(live: Any, saved: Any) -> bool:
 
 
 def _take_memory(live: Tensor, saved: Tensor) -> None:
-    live.data = saved
+    use_memory(live, saved)
     torch.autograd.graph.increment_version(live)  # as a copy would, for caches that look at it
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pgdot.optim.backend import shards
+from pgdot.stuck.replay import draws
 from pgdot.stuck.replay.obstacles import CannotUndo, Obstacle
 
 # On a GPU these check their first argument with an assert that ends the whole process's use of
@@ -62,10 +63,25 @@ def region(tensor: Tensor) -> tuple[Any, ...]:
     return address(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
 
 
+def use_memory(tensor: Tensor, memory: Tensor) -> None:
+    """``tensor.data = memory``, which can hang the process if the tensor needs a gradient.
+
+    It takes a lock of autograd's while it holds the GIL, and another thread that reads the tensor
+    takes the two in the other order.
+    """
+    is_alike = (tensor.dtype, tensor.device) == (memory.dtype, memory.device) and is_plain(memory)
+    if is_alike and tensor.requires_grad and not (tensor.is_inference() or memory.is_inference()):
+        with torch.no_grad(), torch.autograd._unsafe_preserve_version_counter(tensor):
+            tensor.set_(memory)  # type: ignore[call-overload]
+    else:
+        tensor.data = memory
+
+
 class _Operator(NamedTuple):
     op: Any  #: held, so that its id is not used again
     written: tuple[tuple[int, str], ...]  #: the places and names of those arguments
     makes_tensors: bool  #: and does not just give its arguments back, or views of them
+    is_random: bool = False
 
 
 _OPERATORS: dict[int, _Operator] = {}  # by id, which is much faster to hash
@@ -84,7 +100,7 @@ def _operator(op: Any) -> _Operator:
         if a.name.startswith("running_") or (is_collective and "Tensor" in str(a.type))
     ]
     makes_tensors = any(result.alias_info is None for result in schema.returns)
-    return _Operator(op, tuple(declared or undeclared), makes_tensors)
+    return _Operator(op, tuple(declared or undeclared), makes_tensors, draws.is_random(op))
 
 
 class Watcher(TorchDispatchMode):
@@ -113,9 +129,9 @@ class TensorWrites(Watcher):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # The usual case, of one plain tensor, is written out: each function call here is traced.
         kwargs, new = kwargs or {}, self._new
-        if self.is_paused:
-            return op(*args, **kwargs)
         known = _OPERATORS.get(id(op)) or _OPERATORS.setdefault(id(op), _operator(op))
+        if self.is_paused:
+            return draws.run_operator(op, args, kwargs) if known.is_random else op(*args, **kwargs)
         if args and isinstance(args[0], Tensor) and args[0].is_cuda:
             _check_for_cuda(op, args, kwargs)
         for place, name in known.written:
@@ -124,7 +140,7 @@ class TensorWrites(Watcher):
                 continue
             for tensor in tensors_in([given]):
                 self.save(tensor)
-        result = op(*args, **kwargs)
+        result = draws.run_operator(op, args, kwargs) if known.is_random else op(*args, **kwargs)
         if not known.makes_tensors:
             return result
         for made in [result] if type(result) is Tensor else tensors_in(_each(result)):
@@ -197,7 +213,7 @@ def _restore(tensor: Tensor, view: Tensor, values: Tensor, needed_gradient: bool
     with torch.inference_mode() if view.is_inference() else nullcontext():
         target.copy_(values)
         if region(tensor) != region(view):
-            tensor.data = view
+            use_memory(tensor, view)
     if not needed_gradient and tensor.grad_fn is not None and not tensor._is_view():
         tensor.detach_()  # as after total += loss
 

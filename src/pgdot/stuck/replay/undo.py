@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from pgdot.optim.backend import shards
-from pgdot.random_state import has_advanced, restore_generators, save_generators
 from pgdot.stuck.replay import outputs
+from pgdot.stuck.replay.draws import Draws
 from pgdot.stuck.replay.interception import Interceptions, do_nothing, this_thread
 from pgdot.stuck.replay.obstacles import CannotUndo, Obstacle
 from pgdot.stuck.replay.python_state import Experience, PythonState
@@ -47,7 +47,9 @@ class UndoLog:
         self._may_delegate = may_delegate
         self._interceptions, self._records = Interceptions(), records
         self.tensors, self.files = TensorWrites(offload), outputs.Files()
-        self.python = PythonState(experience or Experience(), self._interceptions, self.tensors)
+        experience = experience or Experience()
+        self._draws = Draws(experience.shared_generators, experience.names)
+        self.python = PythonState(experience, self._interceptions, self.tensors, self._draws)
         self._to_stop: list[Callable[[], Any]] = []  # each can be repeated
         self._to_undo: list[Callable[[], Any]] = []
         self._signals = _HeldSignals()
@@ -96,7 +98,7 @@ class UndoLog:
             self._signals.hold()
         self._to_undo += [
             *(self.python.clear, self.files.restore, torch.clear_autocast_cache),
-            *(partial(self._restore_generators, save_generators()), self.python.restore),
+            *(self._rewind_generators, self.python.restore),
             *(self.tensors.restore, self._reshard),
         ]
         self._to_stop.append(partial(torch.set_grad_enabled, torch.is_grad_enabled()))
@@ -106,6 +108,7 @@ class UndoLog:
         self._to_stop.append(self._stop_recording)
         if self._records:
             self._intercept()
+            self._draws.watch()
             self.python.start(roots)
             # Compiled code and autograd's threads would write unseen.
             self._enter(torch.compiler.set_stance("force_eager"))
@@ -128,7 +131,8 @@ class UndoLog:
         add(torch.autograd, "_engine_run_backward", self._backward)
         add(sys, "breakpointhook", do_nothing)  # a debugger would take the trace function
         add(Tensor, "numpy", self._numpy)
-        add(torch, "from_numpy", _from_numpy)
+        for name in ("from_numpy", "as_tensor", "asarray"):
+            add(torch, name, _sharing_memory)
         add(torch.cuda.CUDAGraph, "replay", _refuse_graph)
 
     def _trace(self, frame: FrameType, *_: Any) -> Any:
@@ -186,9 +190,8 @@ class UndoLog:
             for module in filter(shards.is_sharded_module, self.python.reached_modules()):
                 module.reshard()  # type: ignore[operator]
 
-    def _restore_generators(self, states: Any) -> None:
-        self.has_drawn |= has_advanced(states)
-        restore_generators(states)
+    def _rewind_generators(self) -> None:
+        self.has_drawn |= bool(self._draws.rewind())
 
     def _finish(self) -> None:
         self._signals.lets_ctrl_c_through = False
@@ -208,11 +211,11 @@ class UndoLog:
             raise errors[0]
 
 
-def _from_numpy(real: Callable[..., Tensor], values: Any) -> Tensor:
+def _sharing_memory(real: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor:
     """torch warns of an array that the log has made read-only. Its own writes are seen anyway."""
     warnings.filters.insert(0, ignored := ("ignore", None, UserWarning, None, 0))  # type: ignore[attr-defined]
     try:
-        return real(values)
+        return real(*args, **options)
     finally:
         warnings.filters.remove(ignored)  # type: ignore[attr-defined]
 
@@ -265,6 +268,7 @@ def for_good() -> Iterator[None]:
 
 def _leave_in_child() -> None:
     """A loader's worker that is forked inside an extra call is a process like any other."""
+    this_thread.draws = None
     if (log := this_thread.log) is not None:
         log._pause()
         log._signals.release()
