@@ -10,6 +10,7 @@ from support import faults
 from support.faults import FAULTS, SOUND, adam, built, mlp, objective, setup, sgd
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
 
 import pgdot
 from pgdot.stuck.diagnosis import causes
@@ -213,3 +214,14 @@ def test_experiments_that_differ_do_not_share_an_outcome():
     one = Experiment(Kind.TRAINING, 60, lr=0.101)
     others = one._replace(lr=0.102), one._replace(start="first"), one._replace(kind=Kind.HESSIAN)
     assert len({experiment.key for experiment in (one, *others)}) == 4
+
+
+@pytest.mark.parametrize(("rows", "shuffle"), [(9000, True), (3000, False)])
+@pytest.mark.slow
+def test_one_label_throughout_is_not_blamed_on_the_order(rows, shuffle):
+    run = built(lambda: faults.setup(faults.mlp(100, 10)))
+    data = TensorDataset(torch.randn(rows, 100), torch.zeros(rows, dtype=torch.long))
+    loader = DataLoader(data, 32, shuffle=shuffle)
+    report = pgdot.diagnose(run.optimizer, run.model, run.step, loader, max_steps=300)
+    assert "sorted_data" in report.ruled_out
+    assert any("check the labels" in note for note in report.notes)

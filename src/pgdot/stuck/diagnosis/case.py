@@ -73,6 +73,8 @@ class Facts(NamedTuple):
     samples_actions: bool = False  #: as version 0.2 stored it; now an ``Observation`` has it
     first_loss: float | None = None
     earlier_loss: float | None = None  #: ``MANY`` steps ago, unless the loss has stalled
+    #: Whether the batches that were seen stand for all: they are shuffled, or there are no others.
+    has_fair_sample: bool = False
 
 
 class Case:

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler
 from tqdm import tqdm
 
 from pgdot.optim.backend import ranks
@@ -160,6 +160,7 @@ class _Laboratory:
             peak_lr=planned if has_decayed else lr,
             is_warming_up=lr < planned and not has_decayed and not self._has_scheduler,
             sees_scheduler=not planned or self._has_scheduler,
+            has_fair_sample=self._batches.is_fair_sample,
         )
 
     def run(self, experiment: Experiment, outcome: Outcome) -> None:
@@ -220,6 +221,7 @@ class _Batches:
         self._own = [save_generator(one) for one in found if isinstance(one, torch.Generator)]
         self._global: dict[str, GeneratorState] = {}
         self._shared_generators = shared_generators
+        self.is_fair_sample = isinstance(holders[1], RandomSampler)  #: see ``Facts``
         self._drawn: list[Any] = []
         self._bytes = 0
 
@@ -234,6 +236,7 @@ class _Batches:
                 self._own = [state.renewed() for state in self._own]
             finally:
                 restore_generators(outside)
+            self.is_fair_sample |= number == len(self._drawn)  # they have run out
         if not self._drawn:
             raise ValueError("batches is empty: give a DataLoader, or a list of at least one batch")
         batch, size = _copied(self._drawn[number % len(self._drawn)])

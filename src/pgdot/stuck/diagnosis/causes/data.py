@@ -67,9 +67,13 @@ def sorted_data(case: Case) -> Answer:
         is_solved = fits and probe.is_for_classes and not probe.compares_outputs
         if not is_solved or order.samples < _ENOUGH_SAMPLES:
             raise NotChecked("all the targets that were seen are equal, perhaps on purpose")
+        seen = f"{order.samples:,} samples in a row have the same target, which one answer fits."
+        if case.facts.has_fair_sample:
+            case.report.notes.append(f"{seen} Their order is not the reason: check the labels.")
+            return RULED_OUT
         return Found(
-            f"{order.samples:,} samples in a row have the same target, which one answer fits.",
-            "the order of the batches",
+            seen,
+            "the order of the batches, or else the labels",
             f"None was run, beyond reading the targets of {len(frozen.readings)} batches.",
             f"{_SHUFFLE} If it is shuffled already, check the labels.",
         )
