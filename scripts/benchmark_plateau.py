@@ -1,10 +1,11 @@
-"""What PerturbOnPlateau costs beside a training step with Adam, on one thread."""
+"""What PerturbOnPlateau and the diagnosis cost beside a training step with Adam, on one thread."""
 
 import gc
 import multiprocessing
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -15,9 +16,10 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 from torchvision.models import resnet18
 
-from pgdot import PerturbOnPlateau
+from pgdot import PerturbOnPlateau, diagnose
 from pgdot.optim.backend.layout import sized_for
 from pgdot.stuck.escape.moves import Pushes
+from pgdot.stuck.problems.datasets import digits
 from pgdot.stuck.replay import bundles
 
 ON_A_GPU = torch.empty(0, device="meta")
@@ -130,6 +132,46 @@ def measure(build: Callable[[], tuple[nn.Module, Tensor]], form: str, steps: int
     )
 
 
+def measure_whole_calls() -> None:
+    """A healthy run of a small MLP on MNIST, and a diagnosis of it, against as many plain steps."""
+    images, labels = digits(50_000, 0)[0][:]
+    batches = list(zip(images.flatten(1).split(64), labels.split(64), strict=True)) * 6
+
+    def set_up() -> tuple[Optimizer, nn.Module, Callable[[Any], Tensor]]:
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(100, 32), nn.ReLU(), nn.Linear(32, 10))
+        optimizer = torch.optim.Adam(model.parameters())
+
+        def train(batch: Any) -> Tensor:
+            optimizer.zero_grad()
+            loss = nn.functional.cross_entropy(model(batch[0]), batch[1])
+            loss.backward()
+            optimizer.step()
+            return loss
+
+        return optimizer, model, train
+
+    train_alone, (optimizer, model, train) = set_up()[2], set_up()
+    escape, plain, watched = PerturbOnPlateau(optimizer, model), 0.0, 0.0
+    for batch in batches:
+        began = time.process_time()
+        train_alone(batch)
+        middle = time.process_time()
+        escape.step(partial(train, batch))
+        plain, watched = plain + middle - began, watched + time.process_time() - middle
+    print(
+        f"MLP, a healthy run of {len(batches)} steps: {escape.extra_steps / len(batches):.1%} more "
+        f"calls, and {watched / plain - 1:.0%} more time"
+    )
+    began = time.process_time()
+    report = diagnose(*set_up(), batches, progress=False)
+    seconds = time.process_time() - began
+    print(
+        f"MLP, a diagnosis: {report.steps} calls in {seconds:.1f} s, each as long as "
+        f"{seconds / report.steps / (plain / len(batches)):.0f} plain steps"
+    )
+
+
 def measure_peak_memory() -> None:
     """Of the whole process, which must be new. Linux gives the peak in KiB."""
     model = nn.Sequential(*(nn.Linear(2000, 2000) for _ in range(25)))
@@ -163,6 +205,7 @@ if __name__ == "__main__":
     (process := multiprocessing.get_context("spawn").Process(target=measure_peak_memory)).start()
     process.join()
     torch.set_num_threads(1)
+    measure_whole_calls()
     for form in ("function", "loss"):
         measure(small_cnn, form, 1000)
         measure(resnet, form, 20)

@@ -51,9 +51,10 @@ def test_the_changelog_and_the_citation_have_this_version():
 
 
 def test_the_source_files_that_the_pages_name_exist():
+    roots = ROOT, ROOT / "src/pgdot", ROOT / "src/pgdot/stuck"
     for page in PAGES:
         for name in re.findall(r"`((?:\w+/)+\w+\.py)`", page.read_text(encoding="utf-8")):
-            assert any((root / name).exists() for root in (ROOT, ROOT / "src/pgdot")), (page, name)
+            assert any((root / name).exists() for root in roots), (page, name)
 
 
 def anchors(page):

@@ -63,6 +63,11 @@ def tensor_parallel():
 LAYOUTS = {2: (rows, columns, partly), 4: (hybrid, tensor_parallel)}
 
 
+def optimizers_for(layout):
+    """All get the usual layout. The others differ in code that the classes of a family share."""
+    return list(ALL) if layout is rows else ["PAGDOT", "PAGDOTTheory", "Perturbed-Adam"]
+
+
 def refusal(action):
     try:
         action()
@@ -98,7 +103,7 @@ def refusals():
 def work(rank, folder):
     results = {}
     for layout in LAYOUTS[dist.get_world_size()]:
-        for name in ALL:
+        for name in optimizers_for(layout):
             net, optimizer = build(name, layout())
             train(net, optimizer, 7)
             save_distributed(net, optimizer, path := folder / f"{layout.__name__}-{name}")

@@ -6,7 +6,7 @@ from support import sharded_rank
 from support.checkpoints import load_distributed
 from support.optimizers import ALL, train
 from support.ranks import run_ranks
-from support.sharded_rank import LAYOUTS, MAX_NORM, build, model
+from support.sharded_rank import LAYOUTS, MAX_NORM, build, model, optimizers_for
 
 pytestmark = [
     pytest.mark.slow,
@@ -37,8 +37,10 @@ def assert_same(found, name, atol=1e-12, **options):
     )
 
 
-@every
-@pytest.mark.parametrize("layout", [f.__name__ for f in (*LAYOUTS[2], *LAYOUTS[4])])
+@pytest.mark.parametrize(
+    ("layout", "name"),
+    [(f.__name__, name) for f in (*LAYOUTS[2], *LAYOUTS[4]) for name in optimizers_for(f)],
+)
 def test_fsdp2_equals_one_process_and_resumes(name, layout, request):
     ranks = request.getfixturevalue(
         "two" if getattr(sharded_rank, layout) in LAYOUTS[2] else "four"

@@ -50,8 +50,9 @@ def diagnose(
 ) -> Report:
     """Find out why the loss does not fall. Call it before training, or once training is stuck.
 
-    It watches a few steps, and then tries the cure of each suspected cause. All that those calls
-    of ``train_step`` change is undone, and they write no file and log nothing.
+    Experimental. It watches a few steps, and then tries the cure of each suspected cause. What
+    those calls of ``train_step`` do to your training is undone. Keep logging, files, databases and
+    profilers outside that function.
 
     Args:
         optimizer: the one that ``train_step`` uses.

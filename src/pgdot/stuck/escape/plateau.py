@@ -28,7 +28,9 @@ _VERSION = 1
 class PerturbOnPlateau:
     """When the loss stalls, train a perturbed copy beside the run, and switch if it does better.
 
-    Give ``step`` your whole training step. Until a trial wins, training is bit for bit what it
+    Experimental. Give ``step`` a function with one update: the forward pass, the backward pass,
+    the optimizer's step, and things like a scheduler or a weight average. Keep logging, files,
+    databases and profilers outside it. Until a trial wins, training is then bit for bit what it
     would have been. It works with any optimizer. This method is pgdot's own, not the paper's.
 
     Args:
@@ -36,7 +38,7 @@ class PerturbOnPlateau:
         model: give it, so that a trial has its own buffers too, such as BatchNorm's statistics.
         seed: of the perturbations. By default ``torch.initial_seed()``, which draws nothing.
         validate: a function that scores the model on held-out data, lower being better. A trial
-            then wins only if its score is better too. What the function changes is undone.
+            then wins only if its score is better too. What it does to the model is undone.
             Only with ``step(function)``.
         patience: the fewest steps in which a stall is recognised.
         push_steps: how long the first trials push: by default 150 steps, or 300 with
@@ -139,8 +141,8 @@ class PerturbOnPlateau:
     def step(self, loss: Any) -> Any:
         """Take a training step, given as a function that returns its loss. Returns that loss.
 
-        While a trial is open, the function is first called on the trial's weights, and all that
-        it did in that call is undone.
+        While a trial is open, the function is first called on the trial's weights, and what that
+        call did to your training is undone.
 
         Or give the loss itself, after each ``optimizer.step()``. Trials then take the place of
         your training, which can harm it, and need ``decided()`` and ``settle()``.

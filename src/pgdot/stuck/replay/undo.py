@@ -1,4 +1,4 @@
-"""``UndoLog``: make a call, and undo all that it wrote."""
+"""``UndoLog``: make a call, and undo what it wrote to tensors and Python objects."""
 
 import contextvars
 import os
