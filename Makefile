@@ -4,7 +4,7 @@ PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
 # The checks start many processes, each of which would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs hooks test-slow test-cuda test-ecosystem test-slurm test-wheel
+.PHONY: run test lint docs hooks test-slow test-stuck test-cuda test-ecosystem test-slurm test-wheel
 
 run: .venv/installed
 	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
@@ -24,7 +24,11 @@ hooks: .venv/installed
 	$(BIN)/pre-commit install
 
 test-slow: .venv/installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "slow and not exhaustive"
+
+test-stuck: .venv/ecosystem/installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not cuda" tests/stuck tests/released
+	.venv/ecosystem/bin/python -m pytest -q -n 2 --dist loadfile -m exhaustive tests/ecosystem/test_*.py
 
 test-cuda: .venv/installed
 	PYTHONPATH=tests $(BIN)/pytest -q -p support.emulated_cuda -m cuda

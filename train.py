@@ -2,7 +2,8 @@
 
 import sys
 
-from pgdot.cli.main import main, spare_collections
+from pgdot.cli.main import main
+from pgdot.garbage import spare_collections
 
 # Hydra's tab completion serves only files that contain the text @hydra.main.
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ test -f "$site/pgdot/py.typed"
 env/bin/python -c "import pgdot; assert pgdot.__file__.startswith('$site')"
 env/bin/pgdot --version
 env/bin/pgdot train -m optimizer=pgdot,adam problem=mnist epochs=1 'logger=[wandb,tensorboard]'
-env/bin/pgdot reproduce --quick --only example1
+env/bin/pgdot reproduce --quick --only example1 hydra/launcher=basic
 env/bin/pgdot examples
 own_data=(--config-dir examples/plugins problem=dataset problem._target_=moons.moons +problem.n=64)
 env/bin/pgdot train "${own_data[@]}" epochs=1 2>notes.log

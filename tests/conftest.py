@@ -6,6 +6,9 @@ import sys
 import pytest
 import torch
 
+from pgdot.garbage import spare_collections
+
+spare_collections()
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
 os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)

@@ -1,4 +1,4 @@
-# This workflow has not been run on GitHub. .ci/run calls the same targets.
+# This workflow has not been run on GitHub. .ci/run calls the same targets, but for test-stuck.
 name: checks
 
 on:
@@ -16,7 +16,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, test, docs, test-wheel, test-slow, test-cuda, test-ecosystem]
+        target: [lint, test, docs, test-wheel, test-slow, test-stuck, test-cuda, test-ecosystem]
     env:
       WANDB_MODE: offline
       WANDB_ERROR_REPORTING: "false"

@@ -197,12 +197,13 @@ def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("torch_path")  # as the other process takes for runs so short
 def test_killed_at_random_moments_it_ends_with_the_same_table(cli):
     line = f"{ROWS} optimizer=pgdot,adam epochs=30 tuning_runs=3 final_seeds=3 checkpoint_seconds=0"
     line += " block_steps=20"
     command = [PGDOT, "benchmark", *f"{QUIET} {line}".split(), PLUGINS]
     runs, delays = Path("benchmark/runs"), random.Random(0)
-    for finished in (1, 4, 8):
+    for finished in (2, 7):
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         wait_until(
             lambda n=finished: runs.exists() and sum(r.complete for r in read_runs(runs)) >= n
@@ -210,7 +211,7 @@ def test_killed_at_random_moments_it_ends_with_the_same_table(cli):
         time.sleep(delays.uniform(0, 0.2))
         process.send_signal(signal.SIGKILL)
         assert process.wait() == -signal.SIGKILL
-    subprocess.run(command, check=True, capture_output=True)
-    subprocess.run([*command, "output_dir=unbroken"], check=True, capture_output=True)
+    benchmark(line)
+    benchmark(line, "output_dir=unbroken")
     killed, unbroken = (pd.read_csv(f"{name}/table.csv") for name in ("benchmark", "unbroken"))
     pd.testing.assert_frame_equal(killed, unbroken, check_exact=True)

@@ -8,7 +8,10 @@ from support.beside import Run
 from support.ranks import run_ranks
 from support.stuck import assert_identical, decided, in_trial, network
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau")
+pytestmark = [
+    pytest.mark.exhaustive,
+    pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from pgdot import PerturbOnPlateau, PerturbOnPlateauCallback
 from pgdot.stuck.study.design import CASES
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture(scope="module")

@@ -81,6 +81,7 @@ def outcome(trainer):
 
 
 @pytest.mark.parametrize("options", [{}, {"bf16": True, "gradient_checkpointing": True}])
+@pytest.mark.exhaustive
 def test_a_lost_trial_leaves_no_trace(tmp_path, options):
     trainer, escape = train(tmp_path, 120, **options)
     assert escape.extra_steps >= 30 and [t.reason for t in escape.trials] == ["settled early"]
@@ -100,6 +101,7 @@ def test_it_frees_a_dead_model_and_resumes_in_mid_trial(tmp_path):
         assert_identical(resumed.model.state_dict(), straight.model.state_dict())
 
 
+@pytest.mark.exhaustive
 def test_the_eval_dataset_decides_and_evaluating_leaves_no_trace(tmp_path):
     trainer, escape = train(tmp_path, 185, dead=True, validation="flipped")
     assert escape.trials[0].reason.startswith("its validation score was")
@@ -108,6 +110,7 @@ def test_the_eval_dataset_decides_and_evaluating_leaves_no_trace(tmp_path):
     assert train(tmp_path, 185, dead=True, validation="true")[1].trials[0].kept
 
 
+@pytest.mark.exhaustive
 def test_an_extra_call_overwrites_no_saved_model(tmp_path):
     model = train(tmp_path, 1, escape=False)[0].model
     model.save_pretrained(folder := tmp_path / "saved")
@@ -117,6 +120,7 @@ def test_an_extra_call_overwrites_no_saved_model(tmp_path):
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.exhaustive
 def test_it_names_a_collapse_and_leaves_no_trace(tmp_path):
     options = dict(diagnose=True, learning_rate=0.3, lr_scheduler_type="constant")
     with pytest.warns(UserWarning, match="lr_too_high: "):
@@ -143,6 +147,7 @@ def test_it_needs_the_trainer():
         ("pgdot.stuck.integrations.transformers", {"pytorch_lightning", "lightning"}),
     ],
 )
+@pytest.mark.exhaustive
 def test_no_trainer_is_loaded_unasked(module, absent):
     command = [sys.executable, "-c", f"import {module}; import sys; print(*sys.modules)"]
     assert not absent & set(subprocess.check_output(command, text=True).split())

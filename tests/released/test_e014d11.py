@@ -13,7 +13,11 @@ from released.e014d11 import client, runs
 
 import pgdot
 
-PHASES = ["diagnosis", "trial", "probation"]
+PHASES = [
+    pytest.param("diagnosis", marks=pytest.mark.exhaustive),
+    pytest.param("trial", marks=pytest.mark.slow),
+    pytest.param("probation", marks=pytest.mark.slow),
+]
 EXPECTED = torch.load(client.HERE / "result.pt")
 
 # The bias before a BatchNorm gets only rounding errors as its gradient, which Adam enlarges and
@@ -36,7 +40,6 @@ def from_pickle(phase):
 
 @pytest.mark.parametrize("load", [from_state_dicts, from_pickle])
 @pytest.mark.parametrize("phase", PHASES)
-@pytest.mark.slow
 def test_an_escape_goes_on_from_the_middle_of_each_phase(phase, load):
     steps = range(EXPECTED["steps"][phase], client.LAST_STEP)
     found = client.result(*client.train(*load(phase), steps))
@@ -46,7 +49,6 @@ def test_an_escape_goes_on_from_the_middle_of_each_phase(phase, load):
 
 
 @pytest.mark.parametrize("phase", PHASES)
-@pytest.mark.slow
 def test_the_callback_goes_on_from_the_middle_of_each_phase(phase):
     module, escape = client.fit(350, resume=client.HERE / f"{phase}.ckpt")
     assert escape.trials[0].kept

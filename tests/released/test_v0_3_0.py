@@ -30,7 +30,9 @@ def from_pickle():
     return pickle.loads((program.HERE / "diagnosis.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("load", [from_state_dicts, from_pickle])
+@pytest.mark.parametrize(
+    "load", [from_state_dicts, pytest.param(from_pickle, marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.slow
 def test_an_escape_goes_on_from_the_middle_of_a_diagnosis(load):
     parts = load()

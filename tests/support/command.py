@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 import pandas as pd
 import torch
+from compare_runs import differences
 
 import pgdot
 from pgdot.cli.main import main
@@ -113,6 +114,15 @@ def interrupt_fit(cli, monkeypatch, line, batches, seed=0):
         patch.setattr(SeedFit, "_before_batch", before_batch)
         cli.train(line, PLUGINS, expect=130)
     return cli.runs()[0]
+
+
+def assert_resumes_exactly(cli, monkeypatch, line, batches, seed=0):
+    assert interrupt_fit(cli, monkeypatch, line, batches, seed).status == "interrupted"
+    said = cli.train(line, PLUGINS).err
+    cli.train(f"{line} output_dir=unbroken", PLUGINS)
+    assert "Resuming" in said
+    assert "Warning" not in said
+    assert differences(cli.folder / "unbroken", cli.folder / "runs") == []
 
 
 def wait_until(condition, seconds=180):  # on a busy machine, imports alone can take a minute

@@ -1,8 +1,6 @@
 """The entry point: run a subcommand, and show an ``InputError`` as one line without a traceback."""
 
 import argparse
-import atexit
-import gc
 import importlib
 import io
 import os
@@ -14,6 +12,7 @@ from typing import Any, TextIO
 
 from pgdot.cli import COMMANDS
 from pgdot.errors import InputError
+from pgdot.garbage import spare_collections
 from pgdot.messages import show_log
 from pgdot.version import __version__
 
@@ -25,12 +24,6 @@ _EXAMPLES = """examples:
   pgdot reproduce --quick
 
 "pgdot COMMAND --help" says more."""
-
-
-def spare_collections() -> None:
-    """Make full garbage collections rare, since each goes through all of torch's objects."""
-    gc.set_threshold(*gc.get_threshold()[:2], 1000)
-    atexit.register(gc.freeze)  # or the exit makes two more
 
 
 def main(argv: list[str] | None = None) -> int:

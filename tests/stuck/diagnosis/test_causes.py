@@ -13,11 +13,20 @@ from pgdot.stuck.diagnosis.causes import CAUSES
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using a target size")
 
+
+def marks_of(cause, name, steps):
+    """A fault in the code shows within 30 steps. The other causes take hundreds."""
+    if steps == 0 and CAUSES[cause].kind == "fault":
+        return []
+    is_first_case = steps == 0 and name == next(iter(FAULTS[cause]))
+    return pytest.mark.slow if is_first_case else pytest.mark.exhaustive
+
+
 CASES = [
     pytest.param(
         *(cause, build, steps),
         id=f"{cause}: {name}, after {steps}",
-        marks=[pytest.mark.slow] * (steps > 0 or CAUSES[cause].kind != "fault"),
+        marks=marks_of(cause, name, steps),
     )
     for cause, cases in FAULTS.items()
     for name, build in cases.items()
@@ -43,9 +52,14 @@ def test_the_root_comes_first(cause, build, steps):
     assert report.steps <= (30 if CAUSES[cause].kind == "fault" else 900)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 400])
-@pytest.mark.parametrize("name", SOUND)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name == "plain" else pytest.mark.exhaustive)
+        for name in SOUND
+    ],
+)
 def test_no_false_alarm(name, steps):
     assert diagnosed(built(SOUND[name]).train(steps)).causes == []
 
@@ -68,7 +82,7 @@ def test_inputs_that_no_layer_takes_are_not_ruled_out():
     assert "input_scale" in diagnosed(run).not_checked
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_symptom_follows_its_root():
     report = diagnosed(built(FAULTS["lr_too_high"]["Adam kills the units"]))
     assert report.causes == ["lr_too_high", "dead_units"]
@@ -90,7 +104,7 @@ def line_of(function, text):
         ("broadcast", "in a cross-entropy by hand", line_of(faults.handwritten_bce, "p.log()")),
         ("input_scale", "raw pixels in a convnet", "layer '1' (Conv2d)"),
         ("not_finite", "a gap in the data", "layer '0' (Linear)"),
-        pytest.param("dead_units", "a dead hidden layer", "2.weight", marks=pytest.mark.slow),
+        pytest.param("dead_units", "a dead hidden layer", "2.weight", marks=pytest.mark.exhaustive),
     ],
 )
 def test_it_says_where(cause, case, where):

@@ -22,7 +22,7 @@ def words(report):
     return " ".join(str(report).split())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_that_does_not_learn_is_never_told_that_it_has_no_fault():
     report = built(SOUND["labels that are noise"]).diagnose()
     assert report.is_learning is False
@@ -34,7 +34,7 @@ def test_a_run_that_does_not_learn_is_never_told_that_it_has_no_fault():
     assert sorted([*report.ruled_out, *report.not_checked]) == sorted(CAUSES)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_healthy_start_that_has_fitted_only_the_average_is_not_alarmed():
     torch.manual_seed(0)
     tokens = torch.multinomial(1 / torch.arange(1, 201.0) ** 1.3, 130 * 65, replacement=True)
@@ -49,7 +49,7 @@ def test_a_healthy_start_that_has_fitted_only_the_average_is_not_alarmed():
     assert "no better" not in words(report)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_learning_rate_of_an_update_by_hand_is_tried_as_a_factor():
     run, lr = built(setup), 1e-5
 
@@ -87,7 +87,7 @@ def test_nll_loss_without_a_log_is_named(last, given):
     assert report.is_learning is False
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_loss_with_the_wrong_sign_is_not_called_learning():
     run = built(lambda: faults.regression(None, adam(0.1), lambda p, y: -F.mse_loss(p, y)))
     assert "falls without bound" in words(run.diagnose())
@@ -108,7 +108,7 @@ def test_a_closure_without_zero_grad_is_named_and_cured_there():
     assert float(re.search(r"the loss was (\S+)", finding.experiment)[1]) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("steps", [0, 200])
 def test_the_advised_learning_rate_trains_as_well_as_adams_default(steps):
     def network(lr):
@@ -146,8 +146,8 @@ def all_frozen():
 @pytest.mark.parametrize(
     ("build", "advice"),
     [
-        pytest.param(half_adam, "eps=0.0001", marks=pytest.mark.slow),
-        pytest.param(ctc, "more frames", marks=pytest.mark.slow),
+        pytest.param(half_adam, "eps=0.0001", marks=pytest.mark.exhaustive),
+        pytest.param(ctc, "more frames", marks=pytest.mark.exhaustive),
         (all_frozen, "requires_grad_(True)"),
         (lambda: faults.regression(mlp(3, 8, 1, last=nn.Softmax(1))), "raw output to mse_loss"),
     ],
@@ -163,7 +163,7 @@ def test_the_way_into_a_flat_step_is_no_minimum(offset):
     assert "this point is flat" in words(run.diagnose())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_escape_says_once_that_a_run_has_never_learnt():
     run = built(SOUND["plain"])
     escape = run.escape(patience=100, budget=0.05)
@@ -175,7 +175,7 @@ def test_the_escape_says_once_that_a_run_has_never_learnt():
     assert "has found no cause. The run is not learning" in warning
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The loss has stalled")
 @pytest.mark.parametrize(
     "cause",

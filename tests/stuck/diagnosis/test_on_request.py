@@ -61,7 +61,7 @@ class Scheduled(Run):
     ],
     ids=["Adam", "PAGDOT", "Perturbed", "schedule-free"],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_leaves_no_trace(make, steps):
     run = Scheduled(make=make).run(steps)
     before = run.state()
@@ -113,7 +113,7 @@ def test_a_few_one_shot_batches_are_enough():
     assert pgdot.diagnose(run.optimizer, run.model, run.step, batches).causes[0] == "lr_too_high"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_first_weights_are_used_if_given():
     run = built(FAULTS["lr_too_high"]["Adam kills the units"])
     first = copy.deepcopy(run.model.state_dict())

@@ -49,7 +49,7 @@ def state(run):
         ("lr_too_low", "a schedule for epochs, stepped for batches"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_trials_cannot_cure_gets_one_warning_no_trial_and_no_change(cause, case):
     run = built(FAULTS[cause][case])
     (warning,) = trained(run, 560, escape := run.escape(patience=100))
@@ -67,7 +67,7 @@ def test_a_loss_of_nan_is_diagnosed_at_once():
 @pytest.mark.parametrize(
     ("cause", "case"), [("dead_units", "a dead hidden layer"), ("saddle", "a product at zero")]
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_trials_can_cure_is_named_and_freed(cause, case):
     run = built(FAULTS[cause][case])
     (warning,) = trained(run, 450, escape := run.escape(**QUICK))
@@ -76,7 +76,7 @@ def test_what_trials_can_cure_is_named_and_freed(cause, case):
 
 
 @pytest.mark.parametrize("name", ["labels that are noise", "a warm-up inside the step"])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_that_never_learns_gets_one_word_and_trials_even_without_a_cause(name):
     run = built(SOUND[name])
     (warning,) = trained(run, 350, escape := run.escape(**QUICK))
@@ -84,7 +84,7 @@ def test_a_run_that_never_learns_gets_one_word_and_trials_even_without_a_cause(n
     assert escape.diagnosis.causes == [] and (escape.trials or escape.in_trial)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_later_collapse_is_diagnosed_too_and_a_step_size_that_had_trained_is_not_blamed():
     run = built(SOUND["a hinge loss"])
     escape = run.escape(moves=["inward"], budget=0.5)
@@ -95,7 +95,7 @@ def test_a_later_collapse_is_diagnosed_too_and_a_step_size_that_had_trained_is_n
     assert "\ndead_units: " in warning
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_trials_start_once_the_user_has_mended_the_cause():
     run = built(FAULTS["not_updated"]["lr of 0"])
     run.batch = SOUND["labels that are noise"]().batch
@@ -123,8 +123,10 @@ def test_its_experiments_count_against_the_budget():
 
 @pytest.mark.filterwarnings("ignore:The loss has stalled")
 @pytest.mark.parametrize("stop", [4, 12, 40])
-@pytest.mark.parametrize("how", ["state_dict", pytest.param("pickle", marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "how", ["state_dict", pytest.param("pickle", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.exhaustive
 def test_its_state_is_exact_in_mid_diagnosis(stop, how):
     first = (
         Run(moves=["resample"], diagnose=True).until(lambda escape: escape.repeats_steps).run(stop)
@@ -146,7 +148,7 @@ def test_its_state_is_exact_in_mid_diagnosis(stop, how):
     assert_identical(*outcomes)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_first_weights_and_the_report_survive_a_checkpoint():
     run = built(TOO_FAST)
     run.train(20, first := run.escape(**QUICK))
@@ -158,7 +160,7 @@ def test_the_first_weights_and_the_report_survive_a_checkpoint():
 
 
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_exception_in_an_experiment_leaves_the_real_run(error):
     class Faulty(Run):
         def train(self):

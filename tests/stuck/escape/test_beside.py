@@ -50,7 +50,7 @@ def is_on_probation(escape):
     return escape.in_trial and not escape.repeats_steps
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_lost_trials_of_every_move_leave_each_step_as_without_them():
     class Watched(Run):
         def between(self):
@@ -84,7 +84,7 @@ def schedule_free(params):
     ],
     ids=["SGD", "fused AdamW", "PAGDOT", "Perturbed", "StableSPAM", "schedule-free"],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_real_run_is_as_without_it(make):
     assert_as_without(make=make)
 
@@ -122,7 +122,7 @@ class UsesClosure(Run):
 
 
 @pytest.mark.parametrize("kind", [ZeroesOutside, Accumulates, UsesClosure])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_in_other_shapes_of_loop_it_leaves_the_run_alone_and_frees_it(kind):
     assert_as_without(kind)
     run = kind(dead=True, diagnose=False).until(has_won)
@@ -163,20 +163,20 @@ def scheduled(name, is_inside):
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_scheduler_inside_the_function_advances_once(name):
     assert_as_without(scheduled(name, is_inside=True))
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
-@pytest.mark.parametrize("is_inside", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("is_inside", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
 def test_it_frees_a_run_under_any_schedule(name, is_inside):
     run = scheduled(name, is_inside)(dead=True).until(has_won, 600)
     assert run.scheduler.last_epoch == run.steps and fmean(run.losses[-20:]) < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_frees_a_run_whose_noise_is_as_large_as_the_gain():
     class OneAtATime(Run):
         def batch(self):
@@ -185,7 +185,7 @@ def test_it_frees_a_run_whose_noise_is_as_large_as_the_gain():
     assert fmean(OneAtATime(dead=True, patience=300).until(has_won, 700).losses[-50:]) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_frees_a_run_that_dies_after_a_healthy_start():
     class Dies(Run):
         def between(self):
@@ -199,7 +199,7 @@ def test_it_frees_a_run_that_dies_after_a_healthy_start():
     assert fmean(run.until(has_won, 700).losses[-20:]) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_frees_a_run_with_an_autocast_around_the_step():
     run = Run(dead=True, net=network(dead=True, dtype=torch.float32))
     while not run.escape.trials:
@@ -208,7 +208,7 @@ def test_it_frees_a_run_with_an_autocast_around_the_step():
     assert has_won(run.escape)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_trial_begins_late_in_a_linear_decay():
     run = scheduled("linear to zero", False)(
         dead=True, patience=440, make=lambda p: optim.Adam(p, 0.1)
@@ -309,7 +309,7 @@ class WarmsUpByHand(Run):
 
 
 @pytest.mark.parametrize("kind", [Scaled, Averaged, WithCritic, Remembers, WarmsUpByHand])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_else_the_function_changes_is_changed_once(kind):
     assert_as_without(kind)
 
@@ -338,7 +338,7 @@ def test_an_rnns_hidden_state_is_carried_once():
     assert_identical(found, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_inputs_that_need_a_gradient_are_not_taken_for_a_critic():
     class PhysicsInformed(Run):
         def batch(self):
@@ -359,7 +359,7 @@ def test_a_state_that_cannot_be_copied_is_named_and_training_goes_on():
     assert len(said) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_clamp_in_the_function_binds_the_trial():
     x, ranges = nn.Parameter(torch.ones(8)), spy()
     optimizer = optim.SGD([x], 0.01)
@@ -379,7 +379,7 @@ def test_a_clamp_in_the_function_binds_the_trial():
     assert not has_won(escape) and min(seen)[0] == 0 and max(high for _, high in seen) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_winner_has_what_the_user_set_during_its_trial():
     run = Run(dead=True)
     run.net.register_buffer("temperature", torch.ones(()))
@@ -435,7 +435,7 @@ def interrupt_at(count, function):
     return False
 
 
-@pytest.mark.parametrize("stride", [701, pytest.param(97, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stride", [701, pytest.param(97, marks=pytest.mark.exhaustive)])
 def test_ctrl_c_at_any_line_leaves_the_real_run_in_place(stride):
     kind = scheduled("one cycle", is_inside=True)
     start = kind().until(in_trial).run(9)  # the next step pushes
@@ -492,7 +492,7 @@ def test_a_win_that_does_not_hold_is_taken_back_and_trials_stop():
     assert len(run.run(200).escape.trials) == 1 and not run.escape.in_trial
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_winner_that_is_noisier_than_the_plateau_is_not_taken_back():
     x, steps = nn.Parameter(torch.zeros(2)), itertools.count()
     optimizer = optim.SGD([x])
@@ -509,7 +509,7 @@ def test_a_winner_that_is_noisier_than_the_plateau_is_not_taken_back():
     assert escape.trials[0].kept
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lower_noise_floor_is_no_win(seed):
     torch.manual_seed(seed)
@@ -573,7 +573,7 @@ def bandit(with_escape):
 
 
 @pytest.mark.parametrize("train", [gan, partial(gan, freezes=True), bandit])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lower_loss_is_no_win_where_it_is_no_fixed_objective(train):
     with pytest.warns(UserWarning, match="A trial got it to .* give validate=") as said:
         escape, weights = train(True)
@@ -586,8 +586,10 @@ def test_a_lower_loss_is_no_win_where_it_is_no_fixed_objective(train):
     ("move", "stop"),  # it pushes for 50 steps, rests, and is on probation from about 100
     [("restart", 1), ("restart", 23), ("restart", 70), ("restart", 130), ("resample", 23)],
 )
-@pytest.mark.parametrize("how", ["state_dict", pytest.param("pickle", marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "how", ["state_dict", pytest.param("pickle", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.exhaustive
 def test_its_state_is_exact_in_mid_trial(move, stop, how):
     def make(seed):
         net = network(dead=True, batchnorm=True)
@@ -608,7 +610,7 @@ def test_its_state_is_exact_in_mid_trial(move, stop, how):
     assert first.escape.trials == second.escape.trials
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_win_is_taken_back_after_resuming_too():
     first, second = Exploitable().until(is_on_probation), Exploitable()
     for part in ("net", "optimizer", "escape"):
@@ -632,18 +634,18 @@ def extra_calls(steps, **options):
     ("steps", "options", "least", "most"),
     [
         (10_000, {}, 1300, 1500),
-        pytest.param(60_000, {}, 1501, 9000, marks=pytest.mark.slow),
+        pytest.param(60_000, {}, 1501, 9000, marks=pytest.mark.exhaustive),
         (2000, {"budget": 0.013}, 130, 130),
         (500, {"budget": 0}, 0, 0),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_budget_caps_the_extra_calls(steps, options, least, most):
     assert least <= extra_calls(steps, **options) <= most
 
 
 @pytest.mark.parametrize("where", ["the copy", "the trial's call"])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_memory_it_warns_once_and_training_goes_on(where):
     class Scarce(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):

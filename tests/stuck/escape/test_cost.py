@@ -68,7 +68,7 @@ def test_a_step_of_the_copy_frees_its_old_gradients_before_it_makes_new_ones():
 
 
 @pytest.mark.parametrize("options", [{}, {"offload": True}])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_state_dict_needs_no_copy_and_yet_stays_as_it_was(options):
     run = wide(**options).until(in_trial).run(12)
     state, again = run.escape.state_dict(), run.escape.state_dict()
@@ -81,7 +81,7 @@ def test_a_state_dict_needs_no_copy_and_yet_stays_as_it_was(options):
     assert run.escape.trials == wide().until(decided).escape.trials
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_torchs_private_count_everything_is_copied(monkeypatch):
     expected = wide().until(decided)
     monkeypatch.setattr(snapshot, "_ONE_USER", None)

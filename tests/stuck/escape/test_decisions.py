@@ -95,7 +95,7 @@ def plain():
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (3e7, 0), (1, 1e4), (0.3, -50)])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_unit_and_the_zero_of_the_loss_do_not_matter(plain, scale, shift):
     loop = Loop(reported=lambda step, loss: scale * loss + shift, patience=100, push_steps=100)
     loop.run(1100).escape.settle()
@@ -185,7 +185,7 @@ def test_slow_progress_after_a_warm_up_is_no_plateau():
     assert not scripted(5000, curve, warm_up).trials
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_failed_trials_take_a_shrinking_share():
     trials = scripted(40_000, flat, **QUICK).trials
     shares = [

@@ -60,9 +60,9 @@ def test_a_trial_that_validates_worse_is_lost_and_validating_leaves_no_trace():
     ("score", "reason"),
     [
         (lambda _: 1 / 0, "it raised ZeroDivisionError"),
-        pytest.param(lambda _: None, "validate must return one real", marks=pytest.mark.slow),
-        pytest.param(lambda _: {"loss": 1}, "but returned dict", marks=pytest.mark.slow),
-        pytest.param(lambda _: math.nan, "it returned NaN", marks=pytest.mark.slow),
+        pytest.param(lambda _: None, "validate must return one real", marks=pytest.mark.exhaustive),
+        pytest.param(lambda _: {"loss": 1}, "but returned dict", marks=pytest.mark.exhaustive),
+        pytest.param(lambda _: math.nan, "it returned NaN", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_validation_that_fails_loses_each_trial_with_one_warning(score, reason):
@@ -108,7 +108,7 @@ class Regression:
         return self
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_that_has_learnt_keeps_its_weights_and_hears_what_the_trial_found():
     with pytest.warns(UserWarning, match="reached a training loss of .*give validate=") as said:
         run = Regression().run(1500)
@@ -117,7 +117,7 @@ def test_a_run_that_has_learnt_keeps_its_weights_and_hears_what_the_trial_found(
     assert_identical(run.net.state_dict(), Regression(escape=False).run(1500).net.state_dict())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_moves_that_the_user_gave_are_obeyed_and_validation_stops_them():
     alone = Regression(escape=False).run(1100).held_out()
     assert Regression(moves=["restart", "enlarge"]).run(1100).held_out() > 1.1 * alone
@@ -126,7 +126,7 @@ def test_moves_that_the_user_gave_are_obeyed_and_validation_stops_them():
     assert validated.held_out() == alone
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dead_network_that_has_learnt_only_the_mean_is_freed():
     class Shifted(Run):
         def batch(self):
@@ -138,7 +138,7 @@ def test_a_dead_network_that_has_learnt_only_the_mean_is_freed():
     assert run.escape.trials[0].kept
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_names_do_not_make_a_likelihood_a_policy_gradient():
     class Likelihood(Run):
         def loss(self):
@@ -149,7 +149,7 @@ def test_names_do_not_make_a_likelihood_a_policy_gradient():
     assert Likelihood(dead=True, diagnose=False).until(decided).escape.trials[0].kept
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_validate_a_trial_may_win_where_actions_are_sampled():
     class Samples(Validated):
         def loss(self):
@@ -159,7 +159,7 @@ def test_with_validate_a_trial_may_win_where_actions_are_sampled():
     assert Samples().until(decided).escape.trials[0].kept
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_a_trial_has_seen_survives_a_checkpoint():
     first, second = (Run(dead=True, diagnose=False) for _ in range(2))
     first.until(in_trial).run(55)

@@ -169,7 +169,7 @@ def test_what_played_no_part_ends_where_it_began(make, sparse, clear, settle_aft
     ("name", "stop"),  # it watches, pushes from step 50, and rests from step 100
     [("AdamW", 43), ("AdamW", 73), ("AdamW", 117), ("LBFGS", 73), ("Perturbed", 73)],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_state_dict_is_exact(name, stop):
     def loop(seed):
         def reported(step, loss):  # the first trial fails, and the second is kept
@@ -190,7 +190,7 @@ def test_the_state_dict_is_exact(name, stop):
 
 
 @pytest.mark.parametrize("settles", [False, True])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_is_exact_in_a_control_too(settles):
     def run(loop, steps):
         for _ in range(steps):

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from pgdot import PerturbOnPlateauCallback, lightning_internals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:PerturbOnPlateau")
-slow = pytest.mark.slow
+slow = pytest.mark.exhaustive
 
 
 class Manual(Module):
@@ -124,7 +124,7 @@ def test_a_trial_obeys_the_modules_own_hook():
 
 
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_exception_in_the_trial_leaves_the_real_run(error):
     callback = PerturbOnPlateauCallback(0, diagnose=False, **QUICK)
 

@@ -59,7 +59,7 @@ def test_a_trial_leaves_no_trace(name):
 
 
 @pytest.mark.parametrize("name", STEPS)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_diagnosis_at_a_stall_leaves_no_trace(name):
     loop = Loop(name).run(2)
     escape = stalled(loop)
@@ -72,7 +72,7 @@ def test_a_diagnosis_at_a_stall_leaves_no_trace(name):
 
 @pytest.mark.parametrize("name", STEPS)
 @pytest.mark.parametrize("before", [0, 2])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_diagnosis_on_request_leaves_no_trace(name, before):
     loop = Loop(name).run(before)
     report = pgdot.diagnose(loop.optimizer, loop.model, loop.train, [batch(0)], max_steps=12)

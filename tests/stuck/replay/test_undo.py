@@ -122,7 +122,7 @@ def test_a_diagnosis_keeps_the_checkpoint_that_the_step_saves(tmp_path):
     assert (tmp_path / "last.pt").read_bytes() == before
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_step_that_saves_the_escape_too_gets_the_same_trials(tmp_path):
     class Saves(Run):
         def train(self):
@@ -152,7 +152,7 @@ def test_prints_and_tensorboard_get_the_real_calls_only(tmp_path, capsys):
     assert [event.value for event in events] == pytest.approx(run.losses)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_wandb_gets_the_real_calls_only(tmp_path):
     class Logs(Run):
         def train(self):
@@ -313,7 +313,7 @@ def test_an_error_of_pgdots_own_ends_the_trials_and_not_the_training():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_torchscript_model_with_buffers_trains_as_without_a_trial():
     def scripted(**options):
         return Run(
@@ -420,7 +420,7 @@ def test_an_import_inside_the_call_stays_done(tmp_path, monkeypatch):
     assert [open] == package.part.REGISTRY
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("how", ["diagnose", "inside the call"])
 def test_a_loader_with_persistent_workers_keeps_its_place(how):
     loader, seen = DataLoader(range(20), num_workers=1, persistent_workers=True), []
@@ -442,7 +442,7 @@ def add_a_group(run):
 
 
 @pytest.mark.parametrize("change", [add_a_group, lambda run: prune.identity(run.net[4], "weight")])
-@pytest.mark.parametrize("delay", [3, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("delay", [3, pytest.param(12, marks=pytest.mark.exhaustive)])
 def test_a_model_that_changes_in_a_diagnosis_trains_as_without_it(change, delay):
     def make(params):
         return torch.optim.Adam([{"params": []}, {"params": list(params)[2:]}], 0.02)
@@ -513,7 +513,7 @@ def test_a_lazy_layer_that_got_its_weights_from_a_checkpoint_still_runs():
     assert torch.allclose(layer(torch.zeros(3)), layer.bias)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_python_exits_in_silence_after_an_extra_call():
     program = """
 import os, sys

@@ -70,7 +70,7 @@ def test_rivals_get_the_steps_that_our_trials_may_take(tmp_path):
     assert extended(design.RESTART) == ["experiment=plateau/staircase,plateau/rosenbrock"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_miniature_gives_the_figure_and_the_tables(cli, monkeypatch):
     cases = [case for case in design.CASES if case.name in ("biggs6", "least_squares")]
     monkeypatch.setattr(schedule, "CASES", cases)

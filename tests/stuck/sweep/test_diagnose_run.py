@@ -11,7 +11,7 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_headlines_adam_run_has_dead_units_and_one_that_escaped_is_left_out(cli):
     cli.train("-m problem=mnist optimizer=adam initialization=negative_mean,pytorch epochs=1")
     before = files(cli.folder)
@@ -47,7 +47,7 @@ def test_a_seed_goes_on_with_its_own_weights_moments_and_step_size(cli):
     ],
     ids=lambda line: line.split()[0],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_kind_of_problem_can_be_diagnosed(cli, line):
     cli.train(line, EXAMPLES)
     out = cli("diagnose --max-steps 140").out
@@ -55,7 +55,7 @@ def test_every_kind_of_problem_can_be_diagnosed(cli, line):
     assert "raised" not in out
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", [case.name for case in CASES if case.kind == "healthy"])
 def test_the_studys_healthy_problems_have_no_fault(cli, name):
     cli.train(f"experiment=plateau/{name}")

@@ -42,6 +42,7 @@ def test_plateau_frees_each_seed_as_it_would_alone_and_logs_it(cli):
     ("fused", "compare"), [("true", torch.testing.assert_close), ("false", assert_identical)]
 )
 @pytest.mark.usefixtures("torch_path")
+@pytest.mark.exhaustive
 def test_without_a_trial_the_run_is_the_one_without_an_escape(cli, fused, compare):
     line = f"{DIGITS} epochs=20 num_seeds=2 +optimizer.fused={fused}"
     lines = (f"{line} escape={name}" for name in ("none", "plateau"))
@@ -59,6 +60,7 @@ def test_beside_frees_each_seed_and_counts_its_extra_steps(cli):
 
 
 @pytest.mark.parametrize("options", ["optimizer=sgd", "model=stateful +optimizer.fused=false"])
+@pytest.mark.exhaustive
 def test_lost_trials_beside_a_run_leave_its_log_as_it_was(cli, options):
     line = f"experiment=plateau/noise_floor epochs=5 log_every=1 num_seeds=2 {options}"
     if "model" in options:
@@ -70,6 +72,7 @@ def test_lost_trials_beside_a_run_leave_its_log_as_it_was(cli, options):
     assert expected.equals(metrics(watched)[expected.columns])
 
 
+@pytest.mark.exhaustive
 def test_a_longer_run_goes_on_with_an_open_trial_beside_it(cli):
     cli.train(f"{SADDLE} {BESIDE} steps=70")
     assert "Continuing from" in cli.train(f"{SADDLE} {BESIDE} steps=260").err
@@ -87,6 +90,7 @@ def test_a_restart_keeps_the_better_run(cli):
     torch.testing.assert_close(final_x(kept), final_x(only(cli, f"{line} steps={cut}", "plain")))
 
 
+@pytest.mark.exhaustive
 def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
     (tmp_path / "precipice.py").write_text(
         "def loss(x):\n    return (0 * x + (0.005 - x.abs()).sqrt() * 0).sum() + 1\n"
@@ -99,6 +103,7 @@ def test_a_trial_that_diverges_is_not_the_runs_divergence(cli, tmp_path):
 
 
 @pytest.mark.parametrize("optimizer", ["pagdot", "adam_ot", "pgd_theory", "plateau/lbfgs"])
+@pytest.mark.exhaustive
 def test_plateau_combines_with_any_optimizer(cli, optimizer):
     quiet = "optimizer.radius=0" * (optimizer in ("pagdot", "adam_ot"))
     start = "initialization=zero_mean initialization.variance=0"
@@ -131,6 +136,7 @@ def test_plateau_combines_with_any_optimizer(cli, optimizer):
         "redo",
     ],
 )
+@pytest.mark.exhaustive
 def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
     line += " num_seeds=2 block_steps=43"
     straight = only(cli, line, "straight")
@@ -143,6 +149,7 @@ def test_it_is_exact_across_a_resume(cli, monkeypatch, line):
 
 
 @pytest.mark.parametrize(("steps", "continues"), [(70, False), (210, True)])
+@pytest.mark.exhaustive
 def test_a_longer_run_goes_on_unless_a_trial_was_cut_short(cli, steps, continues):
     cli.train(f"{SADDLE} {PLATEAU} steps={steps}")
     said = cli.train(f"{SADDLE} {PLATEAU} steps=230").err

@@ -6,6 +6,8 @@ import sys
 import threading
 from pathlib import Path
 
+from pgdot.garbage import spare_collections
+
 
 def _end_with_the_parent() -> None:
     os.read(0, 1)  # it returns when the parent is gone
@@ -43,6 +45,7 @@ def _train(rank: int, folder: Path) -> None:
 
 
 def main() -> None:
+    spare_collections()
     # SLURM signals every process of a job. The parent hears it too, and passes it on in good time.
     for name in ("SIGINT", "SIGTERM", "SIGUSR2"):
         if hasattr(signal, name):
