@@ -34,7 +34,8 @@ class Machine:
 
 
 machine = Machine()
-_generators = [torch.Generator().manual_seed(index) for index in range(2)]
+# Under the name that torch gives them, by which extra calls know code that reaches them.
+default_generators = [torch.Generator().manual_seed(index) for index in range(2)]
 _jitter = torch.Generator().manual_seed(0)
 _kept = []  # what torch refers to without holding it
 
@@ -136,7 +137,7 @@ class Kernel:
         is_random = torch.Tag.nondeterministic_seeded in self.op.tags
         if is_random:  # each device has a stream of its own
             outside = torch.get_rng_state()
-            torch.set_rng_state(_generators[device.index].get_state())
+            torch.set_rng_state(default_generators[device.index].get_state())
         try:
             return (self.op.overloadpacket if has_number else self.op)(*args, **kwargs)
         except (RuntimeError, IndexError):
@@ -144,7 +145,7 @@ class Kernel:
             raise
         finally:
             if is_random:
-                _generators[device.index].set_state(torch.get_rng_state())
+                default_generators[device.index].set_state(torch.get_rng_state())
                 torch.set_rng_state(outside)
 
 
@@ -198,7 +199,7 @@ def _replace_functions():
         **dict.fromkeys(("is_available", "is_initialized", "is_bf16_supported"), True),
         **dict.fromkeys(("_exchange_device", "_maybe_exchange_device"), -1),
         "is_current_stream_capturing": False,
-        "device_count": len(_generators),
+        "device_count": len(default_generators),
         "get_device_properties": gpu,
         "get_device_capability": (gpu.major, gpu.minor),
         "get_device_name": gpu.name,
@@ -206,10 +207,12 @@ def _replace_functions():
     functions = {name: lambda *_, value=value, **__: value for name, value in constants.items()} | {
         "current_device": lambda: machine.current,
         "set_device": lambda device: setattr(machine, "current", _index(device)),
-        "get_rng_state": lambda device=None: _generators[_index(device)].get_state(),
-        "set_rng_state": lambda state, device=None: _generators[_index(device)].set_state(state),
-        "manual_seed": lambda seed: _generators[machine.current].manual_seed(seed),
-        "manual_seed_all": lambda seed: [one.manual_seed(seed) for one in _generators],
+        "get_rng_state": lambda device=None: default_generators[_index(device)].get_state(),
+        "set_rng_state": lambda state, device=None: default_generators[_index(device)].set_state(
+            state
+        ),
+        "manual_seed": lambda seed: default_generators[machine.current].manual_seed(seed),
+        "manual_seed_all": lambda seed: [one.manual_seed(seed) for one in default_generators],
     }
     vars(torch.cuda).update(functions)
     vars(torch.cuda.random).update(functions)
