@@ -18,13 +18,14 @@ defaults:
 seed: 0
 num_seeds: 1
 epochs: ${oc.select:problem.hyper.epochs,null}  # problems with data
-steps: ${oc.select:problem.hyper.steps,null}  # the others
+steps: ${oc.select:problem.hyper.steps,null}  # the others; with data, unless you also set epochs
 log_every: ${problem.hyper.log_every}  # in epochs, also a share of one; without data, in steps
 
 record: []  # at each logged step: x, lambda_min, or the _target_ of your own probe
 
 val_share: null  # of the training set, held out where the problem has no validation set
 skip_test: false
+drop_last: false  # leave out each epoch's last batch if it is short
 # This, callbacks and any trainer.KEY send a problem with data through Lightning's Trainer.
 num_workers: null  # of the DataLoader
 

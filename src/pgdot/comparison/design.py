@@ -1,6 +1,7 @@
 """From a command to its entries, one for each problem and optimizer, all checked."""
 
 import inspect
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,12 @@ from pgdot.comparison.rerun import without_folders
 from pgdot.comparison.search import Range, Value
 from pgdot.config import schema, spelling
 from pgdot.config.composer import Composer, JobConfigs
-from pgdot.config.resolve import SEARCH_KEY, to_settings
+from pgdot.config.resolve import OWN_SCHEDULE_KEY, SEARCH_KEY, to_settings
 from pgdot.config.trainer_options import VAL_SHARE
 from pgdot.errors import InputError
 from pgdot.planning import load_data, plugins
 from pgdot.planning.logged import check_logged
-from pgdot.planning.plan import make_plan
+from pgdot.planning.plan import Plan, make_plan
 from pgdot.results.labels import is_about_optimizer, short_name
 from pgdot.sweep import placement
 
@@ -33,6 +34,7 @@ class Jobs:
     entry: Entry
     overrides: list[str]
     settings: schema.Settings  #: without any drawn value
+    epochs: float = _ROWS  #: known once it is checked
 
     @property
     def has_data(self) -> bool:
@@ -52,9 +54,8 @@ class Jobs:
         job, seeds = self._with(values), protocol.fresh_seeds
         if not self.has_data:
             return [[*job, f"seed={seeds[0]}", f"num_seeds={len(seeds)}"]]
-        epochs = self.settings.epochs or _ROWS
-        if epochs < _ROWS and "log_every" not in map(_key, self.overrides):
-            job.append(f"log_every={max(_FINEST, 1 / -(-_ROWS // epochs)):.3g}")
+        if self.epochs < _ROWS and "log_every" not in map(_key, self.overrides):
+            job.append(f"log_every={max(_FINEST, 1 / math.ceil(_ROWS / self.epochs)):.3g}")
         return [[*job, f"seed={seed}", "num_seeds=1"] for seed in seeds]
 
 
@@ -72,6 +73,11 @@ def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[J
     names = {settings.optimizer.name for settings in every}
     for job, (config, _), settings in zip(grid, composed, every, strict=True):
         swept = [o for o in job if any(o not in other for other in grid)]
+        if config.optimizer.get(OWN_SCHEDULE_KEY):
+            job, swept = _without_scheduler(job, configs), _not_of_the_scheduler(swept)
+            if any(job == jobs.overrides for jobs in found):
+                continue  # the schedulers are swept
+            settings = to_settings(*configs.task(job))
         space = _space(config, settings, protocol, job, names)
         entry = Entry(
             problem=_label(settings.problem.name, swept, of_optimizer=False),
@@ -89,6 +95,17 @@ def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[J
         except InputError as error:
             raise InputError(f"{jobs.entry.optimizer} on {jobs.entry.problem}: {error}") from None
     return found
+
+
+def _not_of_the_scheduler(overrides: list[str]) -> list[str]:
+    return [o for o in overrides if _key(o).partition(".")[0] != "scheduler"]
+
+
+def _without_scheduler(job: list[str], configs: JobConfigs) -> list[str]:
+    """An experiment may have set one too."""
+    job = _not_of_the_scheduler(job)
+    node = configs.task(job)[0].get("scheduler") or {}
+    return [*job, *(f"scheduler.{key}=null" for key in node if node[key] is not None)]
 
 
 def _label(name: str, swept: list[str], of_optimizer: bool) -> str:
@@ -164,14 +181,19 @@ def _check(jobs: Jobs, protocol: Protocol, configs: JobConfigs, master: DictConf
         if is_of_the_test(str(node.get("monitor"))):
             raise InputError(f"callbacks.{name} would choose on the test set: monitor val_loss")
     low, high = ({key: own.at(share) for key, own in entry.space.items()} for share in (0, 1))
-    chosen: dict[str, str | None] = {"select": entry.select}
-    judged = {"judge": protocol.judge, "target": entry.target[0] if entry.target else None}
-    for job, names in (
-        (jobs.tuning(low, protocol), chosen),
-        (jobs.final(high, protocol)[0], judged),
-    ):
-        plan = make_plan(to_settings(*configs.task(job)), where)
-        for key, column in names.items():
-            if column:
-                check_logged(plan, key, column, needs_curve=key == "target")
-                protocol.is_higher_better(column)
+    plan = make_plan(to_settings(*configs.task(jobs.tuning(low, protocol))), where)
+    _check_columns(plan, protocol, select=entry.select)
+    if jobs.settings.epochs:
+        jobs.epochs = jobs.settings.epochs
+    elif plan.problem.steps_per_epoch:
+        jobs.epochs = plan.total_steps / plan.problem.steps_per_epoch
+    plan = make_plan(to_settings(*configs.task(jobs.final(high, protocol)[0])), where)
+    target = entry.target[0] if entry.target else None
+    _check_columns(plan, protocol, judge=protocol.judge, target=target)
+
+
+def _check_columns(plan: Plan, protocol: Protocol, **columns: str | None) -> None:
+    for key, column in columns.items():
+        if column:
+            check_logged(plan, key, column, needs_curve=key == "target")
+            protocol.is_higher_better(column)

@@ -16,6 +16,7 @@ from pgdot.config.spelling import EMPTY_CHOICES
 from pgdot.errors import InputError
 
 SEARCH_KEY = "_search_"  #: in an optimizer's config: its search space, which is no part of a run
+OWN_SCHEDULE_KEY = "_own_schedule_"  #: there too: a benchmark then gives it no scheduler
 _TAGGED = ("problem", "optimizer", "escape", "initialization", "logger")
 
 
@@ -44,9 +45,13 @@ def to_settings(config: DictConfig, choices: Mapping[str, Any]) -> schema.Settin
             values.pop(key, None)
     if isinstance(values.get("optimizer"), dict):
         values["optimizer"].pop(SEARCH_KEY, None)
+        values["optimizer"].pop(OWN_SCHEDULE_KEY, None)
     variants.settle_parts(values.get("optimizer"))
     variants.settle_record(values)
-    trainer_options.settle(values, has_own_epochs=not OmegaConf.is_interpolation(job, "epochs"))
+    has_own_epochs = values.get("epochs") and not OmegaConf.is_interpolation(job, "epochs")
+    if values.get("steps") is not None and not has_own_epochs:
+        values["epochs"] = None
+    trainer_options.settle(values, bool(has_own_epochs))
     for group in GROUPS:
         if isinstance(values.get(group), dict):
             values[group] = {"name": choices.get(group) or group, **values[group]}
@@ -67,7 +72,7 @@ def _settle_optional(values: dict[str, Any], group: str, is_default: bool) -> No
     if node.get("_target_") is not None:
         if is_default:
             node.setdefault("name", str(node["_target_"]).rpartition(".")[2])
-    elif options := node.keys() - {"_target_"}:
+    elif options := [key for key, value in node.items() if value is not None]:
         raise InputError(
             f"{group}.{min(options)} belongs to no {group}: add {group}=… or {group}._target_=…"
         )
@@ -147,14 +152,16 @@ def _settle(settings: schema.Settings) -> schema.Settings:
         if is_papers and not settings.model and not settings.loss:
             settings.initialization = schema.NormalStart(name="negative_mean", **_trap())
     if has_data or isinstance(problem, schema.Lightning):
-        settings.steps, length = None, "epochs"
+        length = "epochs"
+        if settings.epochs:
+            settings.steps = None
     else:
         settings.epochs, length = None, "steps"
     if settings.log_every < 1 and length == "steps":
         raise InputError(
             f"{problem.name} has no epochs, so log_every counts steps: write 1 or more"
         )
-    if getattr(settings, length) is None:
+    if not (settings.epochs or settings.steps):
         raise InputError(f"{length} is not set: add {length}=…")
     return settings
 

@@ -381,6 +381,7 @@ class Settings(_Closed):
     val_share: Annotated[Annotated[NonNegative, Field(lt=1)] | None, Effect.ONCE_SET] = None
     num_workers: Annotated[Index | None, Effect.ONCE_SET] = None
     skip_test: Annotated[bool, Effect.ONCE_SET] = False
+    drop_last: Annotated[bool, Effect.ONCE_SET] = False
     logger: Annotated[NoLogger | WandB, _BY_KIND, Effect.NONE]
     output_dir: Annotated[Folder, Effect.NONE]
     data_dir: Annotated[Folder, Effect.NONE]

@@ -19,7 +19,7 @@ EMPTY_CHOICES = {"loss": "auto", "scheduler": "none", "escape": "none", "callbac
 # These take the arguments of Lightning's classes or of the user's, which no file lists.
 _OPEN_KEY = re.compile(
     r"(trainer|callbacks|problem\.data)\..+"
-    r"|optimizer\.(weight|noise|trigger|param_groups|named_parameters)(\..+)?"
+    r"|optimizer\.(weight|noise|trigger|param_groups|named_parameters|create_graph)(\..+)?"
 )
 _PATH_KEYS = ("output_dir", "data_dir", "problem.root")
 _COLUMN_KEYS = ("problem.target", "problem.categorical", "problem.drop")

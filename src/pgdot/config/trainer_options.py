@@ -52,6 +52,8 @@ def _without_our_keys(
             raise InputError("epochs and trainer.max_epochs differ: set only one of them")
         values["epochs"] = epochs
     elif options.get("max_steps", -1) != -1 and not has_own_epochs:
+        if values.get("steps") not in (None, options["max_steps"]):
+            raise InputError("steps and trainer.max_steps differ: set only one of them")
         options["max_epochs"] = -1  # as in Lightning, the steps alone then set the length
     if isinstance(kind := options.get("accelerator"), str) and kind in _DEVICES:
         values["device"] = _DEVICES[options.pop("accelerator")] or values["device"]
@@ -65,14 +67,16 @@ def check(settings: schema.Settings) -> None:
         isinstance(problem, schema.WithData),
         isinstance(problem, schema.Lightning),
     )
-    needs_data = settings.trainer is not None or settings.val_share or settings.skip_test
-    if needs_data and not (has_data or is_module):
+    needs_data = settings.val_share or settings.skip_test or settings.drop_last
+    if (needs_data or settings.trainer is not None) and not (has_data or is_module):
         raise InputError(
-            "trainer.*, callbacks, val_share, skip_test and num_workers are for problems with "
-            f"data, and {problem.name} has none: leave them out. Its length is set by steps=…"
+            "trainer.*, callbacks, val_share, skip_test, drop_last and num_workers are for "
+            f"problems with data, and {problem.name} has none: leave them out. Its length is set "
+            "by steps=…"
         )
-    if is_module and settings.num_workers is not None:
-        raise InputError("a LightningModule has loaders of its own: leave num_workers out")
+    if is_module and (settings.num_workers is not None or settings.drop_last):
+        key = "drop_last" if settings.drop_last else "num_workers"
+        raise InputError(f"a LightningModule has loaders of its own: leave {key} out")
     if isinstance(settings.optimizer, schema.ModulesOptimizer):
         if not is_module:
             raise InputError(

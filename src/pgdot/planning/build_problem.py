@@ -14,7 +14,7 @@ from pgdot.data.arrays import ImageSet, Samples, divided
 from pgdot.errors import InputError
 from pgdot.planning import plugins
 from pgdot.planning.load_data import encoding_of, live_data, load_data
-from pgdot.problems.base import Problem
+from pgdot.problems.base import Epochs, Problem
 from pgdot.problems.paper import synthetic
 from pgdot.problems.paper.mlp import MLP, default_start
 from pgdot.problems.user import prepared
@@ -63,7 +63,7 @@ def _with_data(settings: schema.Settings, data: ImageSet | Samples, device: str 
     spec, loss, factory = settings.problem, settings.loss, partial(network, settings)
     assert isinstance(spec, schema.WithData)
     size, standardize = spec.batch_size, isinstance(spec, schema.Images) and spec.standardize
-    problem: Problem
+    problem: Supervised | MLP
     if isinstance(data, Samples):
         function = plugins.function("loss", loss.target, loss.model_extra) if loss else None
         against_inputs = loss is not None and loss.against == "inputs"
@@ -72,6 +72,9 @@ def _with_data(settings: schema.Settings, data: ImageSet | Samples, device: str 
         problem = MLP(data, size, standardize, spec.n_hidden, spec.activation)
     else:
         problem = Classifier(data, size, standardize, factory, device)
+    if settings.drop_last:
+        problem.epochs = Epochs(problem.epochs.n_samples, size, drop_last=True)
+        problem.steps_per_epoch = problem.epochs.steps
     if encoding := encoding_of(settings):
         if loss and loss.against == "inputs":  # the outputs are in the inputs' units
             marks = len(encoding["marked"])
@@ -93,7 +96,7 @@ def _for_the_trainer(settings: schema.Settings, data: ImageSet | Samples) -> Lig
         sets["train"], sets["val"] = split_dataset(sets["train"], settings.val_share)
     if settings.skip_test:
         sets.pop("test", None)
-    loaders = supervised_module.loaders(inner, sets, settings.num_workers or 0)
+    loaders = supervised_module.loaders(inner, sets, settings.num_workers or 0, settings.drop_last)
     start = None
     if settings.model is None and isinstance(data, ImageSet):  # where the stacked MLP starts
         start = partial(default_start, inner.shapes)

@@ -113,7 +113,8 @@ class TrainerRecipe:
         return {
             "accelerator": self.device or "cpu",
             "devices": 1,
-            "max_epochs": self.settings.epochs,
+            "max_epochs": self.settings.epochs or -1,
+            "max_steps": self.settings.steps or -1,
             "check_val_every_n_epoch": self.settings.whole_log_every,
             "num_sanity_val_steps": 0,  # the rehearsal has checked it
             "default_root_dir": folder,

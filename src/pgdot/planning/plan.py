@@ -83,7 +83,7 @@ def make_plan(
         total_steps = rehearse(problem, trainer, recording)
         resources.check_tasks(trainer.devices, trainer.nodes, allocation)
     else:
-        total_steps = problem.in_steps(settings.steps or settings.epochs or 0)
+        total_steps = settings.steps or problem.in_steps(settings.epochs or 0)
     recording.check_size(problem, total_steps)
     if recipe:
         _check_full_history(settings, problem, recipe, total_steps)

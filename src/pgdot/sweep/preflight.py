@@ -69,6 +69,8 @@ def check_together(entries: list[Entry], overrides: list[str]) -> schema.Setting
             raise InputError(
                 f"{typed} has no effect on {valid[0].problem.name}: set {lengths.pop()} instead"
             )
+    if {"steps", "epochs"} <= typed_keys and lengths == {"epochs"}:
+        log.warning("steps has no effect, since epochs is set too.")
     for output_dir in {settings.output_dir for settings in valid}:
         _check_writable(output_dir)
     return valid[0]

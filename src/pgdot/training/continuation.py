@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from pgdot.config.schema import LENGTHS
 from pgdot.errors import InputError
 from pgdot.planning.plan import Plan
 from pgdot.results import identity
@@ -19,7 +20,7 @@ from pgdot.training.occupation import is_due
 
 log = logging.getLogger(__name__)
 # By folder name, which is a hash of these settings. A sweep's jobs then read each config once.
-_known: dict[str, tuple[str, int]] = {}
+_known: dict[str, tuple[str, dict[str, int]]] = {}
 
 
 def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
@@ -100,14 +101,16 @@ def _write(saved: dict[str, Any], points: list[Point], counts: list[Point], plan
     checkpoint.save(saved, plan.folder.checkpoint)
 
 
-def _length(config: Mapping[str, Any]) -> int:
-    return int(config.get("epochs") or config.get("steps") or 0)
+def _length(config: Mapping[str, Any]) -> dict[str, int]:
+    """Under the name of its unit."""
+    return {unit: config[unit] for unit in LENGTHS if config.get(unit)}
 
 
 def shorter_folders(plan: Plan) -> Iterator[RunFolder]:
     """The finished runs beside the plan's that differ only in length, the longest first."""
     folder, config = plan.folder, plan.config
     family, slug = identity.family(config), folder.path.name.rpartition("-")[0]
+    ((unit, length),) = _length(config).items()
     found: list[tuple[int, Path]] = []
     for path in folder.path.parent.glob(f"{slug}-*"):
         if path.name not in _known:
@@ -118,7 +121,8 @@ def shorter_folders(plan: Plan) -> Iterator[RunFolder]:
             if identity.run_name(other) != path.name:
                 continue  # a copy, or edited by hand
             _known[path.name] = identity.family(other), _length(other)
-        if _known[path.name][0] == family and _known[path.name][1] < _length(config):
-            found.append((_known[path.name][1], path))
+        its_family, its_length = _known[path.name]
+        if its_family == family and its_length.get(unit, length) < length:
+            found.append((its_length[unit], path))
     folders = (RunFolder(path) for _, path in sorted(found, reverse=True))
     return (other for other in folders if Run.read(other).complete)

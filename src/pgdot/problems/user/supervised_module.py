@@ -95,7 +95,7 @@ class _Collate:
 
 
 def loaders(
-    problem: Supervised, datasets: dict[str, Any] | None, num_workers: int
+    problem: Supervised, datasets: dict[str, Any] | None, num_workers: int, drop_last: bool
 ) -> dict[str, Callable[[], DataLoader[Any]]]:
     """For "train", and "val" and "test" where there are such sets. ``datasets`` are read live."""
     collate: Callable[[Any], Any] = _Collate(problem) if datasets else _unchanged
@@ -108,6 +108,8 @@ def loaders(
             size = TEST_BATCH  # otherwise training's, so that a loss that sums keeps its scale
         shuffle = stage == "train" and not isinstance(sets[stage], IterableDataset)
         options: dict[str, Any] = dict(num_workers=num_workers, collate_fn=collate)
+        if drop_last and stage == "train":  # as in pgdot's loop, the only batch is not dropped
+            options["drop_last"] = not shuffle or len(sets[stage]) > size
         return lambda: DataLoader(sets[stage], batch_size=size, shuffle=shuffle, **options)
 
     return {stage: loader(stage) for stage in sets}

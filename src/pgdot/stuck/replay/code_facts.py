@@ -36,7 +36,7 @@ _ORIGINS = {
     ),
     **dict.fromkeys(("_thread", "torch", "pgdot.optim", "pgdot.problems"), Origin.FRAMEWORK),
     **dict.fromkeys(("pgdot.reference", "pgdot.rivals", "pgdot.variants"), Origin.FRAMEWORK),
-    "pgdot.stuck.problems": Origin.FRAMEWORK,
+    **dict.fromkeys(("pgdot.schedules", "pgdot.stuck.problems"), Origin.FRAMEWORK),
     **dict.fromkeys(("pgdot", "numpy", "numba", "llvmlite", "triton", "jax"), Origin.MACHINERY),
     **dict.fromkeys(("wandb", "torch._dynamo", "torch._inductor", "torch._ops"), Origin.MACHINERY),
     "torch.distributed.fsdp": Origin.MACHINERY,
