@@ -75,9 +75,10 @@ class Draws:
             self._shared.add(name)
             raise CannotUndo(Obstacle.SHARED_GENERATOR)
 
-    def claim_devices(self) -> None:
+    def draw_on_all_devices(self, function: Callable[[], Any]) -> None:
         for name in self._start.keys() - self._modules.keys():
-            self.claim(name)
+            function = partial(self.draw, name, function)
+        function()
 
     def draw(self, name: str, function: Callable[[], Any]) -> Any:
         if name not in self._last:  # its device was not in use when the call began
@@ -196,10 +197,15 @@ def rewinding(shared: set[str], states: dict[str, GeneratorState]) -> Iterator[N
 
 def seed_devices_in_use(seed: int) -> None:
     """Unlike ``torch.manual_seed``, it leaves no seed waiting for a GPU that is not yet in use."""
-    if this_thread.draws is not None:
-        this_thread.draws.claim_devices()
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
-    if torch.backends.mps.is_available():
-        torch.mps.manual_seed(seed)
+
+    def set_seeds() -> None:
+        torch.default_generator.manual_seed(seed)
+        if torch.cuda.is_initialized():
+            torch.cuda.manual_seed_all(seed)
+        if torch.backends.mps.is_available():
+            torch.mps.manual_seed(seed)
+
+    if this_thread.draws is None:
+        set_seeds()
+    else:  # or it would look like another thread's draw
+        this_thread.draws.draw_on_all_devices(set_seeds)

@@ -71,7 +71,8 @@ def use_memory(tensor: Tensor, memory: Tensor) -> None:
     """
     is_alike = (tensor.dtype, tensor.device) == (memory.dtype, memory.device) and is_plain(memory)
     if is_alike and tensor.requires_grad and not (tensor.is_inference() or memory.is_inference()):
-        with torch.no_grad(), torch.autograd._unsafe_preserve_version_counter(tensor):
+        # Below autograd, which would drop the node on which DDP and users have their hooks.
+        with torch._C._AutoDispatchBelowADInplaceOrView():
             tensor.set_(memory)  # type: ignore[call-overload]
     else:
         tensor.data = memory
