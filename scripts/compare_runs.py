@@ -22,6 +22,7 @@ _CIRCUMSTANCES = {
     "continued_from",
     "config_dir",
     "typed",
+    "revision",
 }
 
 

@@ -3,6 +3,7 @@
 ``check_version`` looks for what pgdot relies on, so that another Lightning fails before training.
 """
 
+import copy
 import importlib
 import inspect
 import math
@@ -15,13 +16,17 @@ from operator import attrgetter
 from typing import Any
 
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, Sampler
 
 from pgdot.errors import InputError
+from pgdot.put_back import putting_back
+from pgdot.random_state import is_generator
 
 PACKAGES = ("pytorch_lightning", "lightning.pytorch")
 _RELIED_ON = (
     *("_checkpoint_connector.dump_checkpoint", "_signal_connector.register_signal_handlers"),
     *("_logger_connector._callback_metrics", "fit_loop._combined_loader"),
+    *("precision_plugin._wrap_closure", "fit_loop.epoch_loop.automatic_optimization._make_closure"),
     *("precision_plugin._after_closure", "fit_loop._should_accumulate"),
     *("fit_loop._data_fetcher", "fit_loop._last_train_dl_reload_epoch"),
     *(f"fit_loop.{name}" for name in ("on_run_start", "on_advance_start", "on_advance_end")),
@@ -195,13 +200,49 @@ class Loops:
 
         around(self._trainer.precision_plugin, "_after_closure", after_closure)
 
-    def also_validate(self, is_due: Callable[[], bool]) -> None:
-        """After each batch at which this is true."""
+    def evaluate(self, optimizer: Any, index: int, arguments: Any) -> Any:
+        """The forward and backward pass of a batch that ``optimization.run`` was given."""
+        return self.optimization._make_closure(arguments, optimizer, index)()
 
-        def should(lightnings: Any, fetcher: Any) -> bool:
-            return bool(lightnings(fetcher) or (self._trainer.enable_validation and is_due()))
+    def evaluate_and_clip(self, optimizer: Any, closure: Any) -> Any:
+        """Lightning's closure, and all else that it does before an optimizer's step."""
+        trainer = self._trainer
+        return trainer.precision_plugin._wrap_closure(trainer.lightning_module, optimizer, closure)
 
-        around(self.epoch, "_should_check_val_fx", should)
+    @property
+    def scaler(self) -> Any:
+        """The ``GradScaler`` of 16-mixed precision, or None."""
+        return getattr(self._trainer.precision_plugin, "scaler", None)
+
+    def gradient_scale(self, optimizer: Any) -> float:
+        """Before its step. A fused optimizer gets its gradients as they were scaled."""
+        unscales_itself = getattr(optimizer, "_step_supports_amp_scaling", False)
+        return float(self.scaler.get_scale()) if self.scaler and unscales_itself else 1.0
+
+    @property
+    def only_updates_batch_norm(self) -> bool:
+        """In the last epoch of stochastic weight averaging."""
+        return getattr(self.fit, "_skip_backward", False)
+
+    @property
+    def training_loaders(self) -> Any:
+        """Their ``CombinedLoader``."""
+        return self.fit._combined_loader
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For ``validate()`` on a copy of the loaders. The loops are afterwards as before."""
+        trainer, loop = self._trainer, self.validation
+        with putting_back(vars(trainer.state)):
+            trainer.validating = True
+            loop.setup_data()
+        last_time = getattr(trainer, "_last_val_time", None)
+        with putting_back(vars(trainer.state), vars(loop), vars(trainer._logger_connector)):
+            loop._combined_loader = second_reader(loop._combined_loader)
+            try:
+                yield
+            finally:
+                trainer._last_val_time = last_time
 
     def leave_signals_alone(self) -> None:
         """Lightning's handler of SIGTERM would end the fit without saving it."""
@@ -254,3 +295,36 @@ class Loops:
         total = self.logged[key]
         for name, value in state.items():
             setattr(total, name, value.to(total.value.device))
+
+
+def second_reader(loaders: Any) -> Any:
+    """A copy of a ``CombinedLoader``, whose reading leaves the place of the first alone."""
+
+    def copied(part: Any) -> Any:
+        other = copy.copy(part)
+        own = getattr(other, "__dict__", {})
+        if isinstance(part, DataLoader):
+            own.update(_iterator=None, persistent_workers=False)
+        for name, value in own.items():
+            if isinstance(value, Sampler | IterableDataset):
+                own[name] = copied(value)
+            elif is_generator(type(value)):
+                own[name] = copy.deepcopy(value)
+        return other
+
+    reader = copy.copy(loaders)
+    reader._iterator, reader.flattened = None, list(map(copied, loaders.flattened))
+    return reader
+
+
+def averaging_callbacks(trainer: Any) -> list[Any]:
+    """Those of Lightning that have a validation see averaged weights."""
+    kind = lightning_of(trainer.lightning_module).callbacks.WeightAveraging
+    return [one for one in trainer.callbacks if isinstance(one, kind)]
+
+
+def around_sampler(loader: DataLoader[Any], wrap: Callable[[Any], Any]) -> None:
+    """The loader takes its indices from ``wrap(sampler)``. Its attributes stay as they are."""
+    kind: Any = type(loader)
+    wrapped = property(lambda own: wrap(kind._index_sampler.fget(own)))
+    loader.__class__ = type(kind.__name__, (kind,), {"_index_sampler": wrapped})

@@ -34,7 +34,7 @@ _FORMERLY = {
     "optim.state_dicts": "optim.stored",
     "optim.theory": "optim.theory_agd optim.theory_gd",
     "optim.wrapper": "optim.joint_state",
-    "planning.build_optimizer": "training.build_optimizer training.seed_by_seed",
+    "planning.build_optimizer": "training.build_optimizer",
     "planning.build_problem": "training.build_problem",
     "planning.plan": "training.plan",
     "planning.plugins": "training.plugins",

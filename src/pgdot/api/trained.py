@@ -43,7 +43,7 @@ def module_of(config: dict[str, Any], checkpoint: dict[str, Any], seed: int) -> 
     checkpoint = checkpoint | {"state_dict": checkpoint["state_dict"] | run.get("averaged", {})}
     if seed_files.is_stacked(checkpoint):
         row, x = settings.seeds.index(seed), checkpoint["state_dict"]["x"]
-        fill(module, row, x, layout["shapes"], run["evaluator"])
+        fill(module, row, x, layout["shapes"], run.get("averaged_evaluator", run["evaluator"]))
     else:
         _load(module, checkpoint, is_whole=isinstance(settings.problem, schema.Lightning))
     return (Prepared(module, layout) if "mean" in layout else module).eval()

@@ -24,7 +24,7 @@ from pgdot.results.labels import is_about_optimizer, short_name
 from pgdot.sweep import placement
 
 _ROWS = 50  # of a short final run with data, for its curves and its time to a target
-_FINEST = 0.1  # epochs between two rows
+_FINEST = 0.1  # of an epoch, or of a shorter run, between two rows
 
 
 @dataclass
@@ -55,7 +55,8 @@ class Jobs:
         if not self.has_data:
             return [[*job, f"seed={seeds[0]}", f"num_seeds={len(seeds)}"]]
         if self.epochs < _ROWS and "log_every" not in map(_key, self.overrides):
-            job.append(f"log_every={max(_FINEST, 1 / math.ceil(_ROWS / self.epochs)):.3g}")
+            spacing = max(_FINEST * min(1, self.epochs), 1 / math.ceil(_ROWS / self.epochs))
+            job.append(f"log_every={spacing:.3g}")
         return [[*job, f"seed={seed}", "num_seeds=1"] for seed in seeds]
 
 
@@ -67,7 +68,8 @@ def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[J
     grid = composer.grid(master)
     if grid is None:
         raise InputError("a benchmark makes its own search: leave hydra/sweeper out")
-    configs, found = JobConfigs(composer, master), []
+    configs = JobConfigs(composer, master)
+    found: list[Jobs] = []
     composed = [configs.task(job) for job in grid]
     every = [to_settings(*one) for one in composed]
     names = {settings.optimizer.name for settings in every}

@@ -62,7 +62,8 @@ def _train(
     place = _OUTPUT + quote(str(folder))
     jobs = list(dict.fromkeys(tuple(job) for group in groups for job in group))
     grid = [[*job, place] for job in jobs]
-    sweep = launch(composer, [*overrides, place], True, refuse, grid, f"{folder.name} run")
+    noun = f"{folder.name} run"
+    sweep = launch(composer, [*overrides, place], True, refuse, grid, noun, only_current=True)
     runs = sweep.runs()
     check_ended(runs)  # a refusal would be out of order
     by_job = dict(zip(jobs, runs, strict=True))

@@ -138,6 +138,7 @@ class ModulesOptimizer(_Named):
     """``optimizer=own``: a LightningModule keeps its ``configure_optimizers``."""
 
     kind: Literal["own"]
+    create_graph: bool = False
 
 
 def _whose_optimizer(value: Any) -> str:

@@ -7,6 +7,14 @@ from pgdot.errors import InputError
 
 _DEVICES = {"auto": None, "cpu": "cpu", "gpu": "cuda", "cuda": "cuda"}
 VAL_SHARE = 0.1
+# Lightning takes lower values too, and then trains on nothing, or not as was asked.
+_LOWEST = {
+    **dict.fromkeys(("accumulate_grad_batches", "check_val_every_n_epoch", "max_steps"), 1),
+    **dict.fromkeys(("gradient_clip_val", "min_epochs", "min_steps", "overfit_batches"), 0),
+    **dict.fromkeys(("limit_val_batches", "limit_test_batches", "log_every_n_steps"), 0),
+    "reload_dataloaders_every_n_epochs": 0,
+}
+_SHARES_OR_COUNTS = ("limit_train_batches", "val_check_interval")
 
 
 def settle(values: dict[str, Any], has_own_epochs: bool) -> None:
@@ -46,6 +54,7 @@ def _without_our_keys(
     """The length and the device have keys of ours. The Trainer's names for them set those."""
     if "callbacks" in options:
         raise InputError("trainer.callbacks: write callbacks=NAME, or callbacks._target_=CLASS")
+    _check_ranges(options)
     if options.get("max_epochs", -1) != -1:
         epochs = options.pop("max_epochs")
         if has_own_epochs and epochs != values["epochs"]:
@@ -58,6 +67,18 @@ def _without_our_keys(
     if isinstance(kind := options.get("accelerator"), str) and kind in _DEVICES:
         values["device"] = _DEVICES[options.pop("accelerator")] or values["device"]
     return options
+
+
+def _check_ranges(options: dict[str, Any]) -> None:
+    for key, value in options.items():
+        if not isinstance(value, int | float) or (key, value) == ("max_steps", -1):
+            continue
+        if key in _LOWEST and not value >= _LOWEST[key]:
+            raise InputError(f"trainer.{key}={value}: give {_LOWEST[key]} or more")
+        if key in _SHARES_OR_COUNTS and not value > 0:
+            raise InputError(f"trainer.{key}={value}: give a number of batches, or a share over 0")
+        if key in ("accumulate_grad_batches", "max_steps") and value % 1:
+            raise InputError(f"trainer.{key}={value}: give a whole number")
 
 
 def check(settings: schema.Settings) -> None:

@@ -1,14 +1,14 @@
 """Build a run's optimizer: one for all stacked seeds, or one per seed where they would mix."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+import logging
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, optim
-from torch.optim import Optimizer
 
 from pgdot.config import schema
 from pgdot.config.variants import PARTS
@@ -18,9 +18,10 @@ from pgdot.optim.base import Seed
 from pgdot.optim.interop.eval_mode import start_training
 from pgdot.optim.theory import TheoryForm
 from pgdot.planning import plugins
-from pgdot.planning.param_groups import grouped
-from pgdot.problems import seeding
-from pgdot.problems.base import Evaluator, Problem
+from pgdot.planning.param_groups import grouped, patterns_first
+from pgdot.problems.base import Problem
+
+log = logging.getLogger(__name__)
 
 # Each coordinate's update depends on that coordinate alone, so stacked seeds cannot mix.
 _ELEMENTWISE = (
@@ -42,8 +43,12 @@ class OptimizerRecipe:
     base: "OptimizerRecipe | None" = None
     region: str | None = None  #: where the problem's constants hold, if a theory form uses them
     apart: bool = False  #: whether each seed needs its own optimizer, even if they could be stacked
+    by_layer: bool = False  #: whether that must also see each layer, since some get no gradient
     groups: dict[str, Any] = field(default_factory=dict)
     with_names: bool = False
+    create_graph: bool = False
+    traced_roles: dict[str, str] = field(default_factory=dict)  #: what a forward pass has shown
+    is_as_begun: bool = False  #: see ``corrections.go_on_as_begun``
 
     def make(
         self, params: list[Tensor], seed: Seed, roles: Mapping[str, str] = {}, *, fuse: bool = True
@@ -51,7 +56,11 @@ class OptimizerRecipe:
         """Without ``fuse`` it rounds as the same optimizer does in a user's own code."""
         first: Any = self.base.make(params, seed, roles, fuse=fuse) if self.base else params
         if self.groups or self.with_names:
-            first = grouped(params, roles, self.groups, self.with_names)
+            groups = self.groups
+            if not self.is_as_begun:
+                groups = patterns_first(groups)
+                roles = {name: self.traced_roles.get(name, role) for name, role in roles.items()}
+            first = grouped(params, roles, groups, self.with_names)
         options = (
             {**self.options, "seed": seed} if _is(self.target, PerturbedOptimizer) else self.options
         )
@@ -70,11 +79,28 @@ class OptimizerRecipe:
         start_training(optimizer)
         return optimizer
 
-    def for_run(self, x: Tensor, problem: Problem, seeds: Sequence[int]) -> optim.Optimizer:
-        if self.stackable and not self.apart:
-            return self.make([x], list(seeds))
-        make = partial(self.make, roles=problem.roles)
-        return SeedBySeed(x, problem, seeds, make, flat=self.stackable and self.is_built_in)
+    def for_length(self, steps: int | None) -> "OptimizerRecipe":
+        """With ``warmup_steps`` in steps, where it is a share of the run."""
+        base, options = self.base and self.base.for_length(steps), self.options
+        if self._warmup_share:
+            if not steps:
+                log.warning("The run's length is not known, so it has no warm-up: set steps=…")
+            options = options | {"warmup_steps": math.ceil(self._warmup_share * (steps or 0))}
+        return replace(self, base=base, options=options)
+
+    @property
+    def _warmup_share(self) -> float | None:
+        given = self.options.get("warmup_steps")
+        return given if isinstance(given, float) and 0 < given < 1 else None
+
+    @property
+    def uses_length(self) -> bool:
+        return bool(self.innermost._warmup_share)
+
+    @property
+    def innermost(self) -> "OptimizerRecipe":
+        """That of the base, if it is ``Perturbed``."""
+        return self.base.innermost if self.base else self
 
     def history_length(self, steps: int) -> int:
         """How many copies of the iterate the optimizer's record of the past will hold."""
@@ -107,6 +133,10 @@ def optimizer_recipe(settings: schema.Settings, problem: Problem) -> OptimizerRe
     recipe = _recipe("optimizer", node)
     if recipe.is_theory:
         _supply_constants(recipe, settings, problem)
+    if recipe.create_graph and settings.escape:
+        raise InputError("escape= does not work with optimizer.create_graph: leave it out")
+    if recipe.innermost.groups:
+        recipe.innermost.traced_roles = problem.traced_roles()
     return recipe
 
 
@@ -122,14 +152,20 @@ def _takes_stacked_seeds(target: Any) -> bool:
 
 def _recipe(key: str, node: dict[str, Any]) -> OptimizerRecipe:
     target = plugins.locate(key, str(node.get("_target_")))
-    elementwise = node.pop("elementwise", None)
+    elementwise, create_graph = node.pop("elementwise", None), node.get("create_graph", False)
+    if not isinstance(create_graph, bool):
+        raise InputError(f"{key}.create_graph={create_graph}: write true or false")
+    if "create_graph" in node and not plugins.accepted(target, create_graph=True):
+        del node["create_graph"]
     if _is(target, Perturbed):
         inner = dict(node.pop("base_optimizer", None) or {})
         for option in ("lr", "weight_decay", "param_groups", "named_parameters"):
             if option in node:
                 inner.setdefault(option, node.pop(option))
         base = _recipe(f"{key}.base_optimizer", inner)
-        return OptimizerRecipe(target, _options(key, target, node), base.stackable, base)
+        create_graph |= base.create_graph
+        options, stackable = _options(key, target, node), base.stackable and not create_graph
+        return OptimizerRecipe(target, options, stackable, base, create_graph=create_graph)
     if elementwise is None:
         elementwise = _takes_stacked_seeds(target)
     groups, with_names = node.pop("param_groups", None) or {}, node.pop("named_parameters", False)
@@ -137,9 +173,9 @@ def _recipe(key: str, node: dict[str, Any]) -> OptimizerRecipe:
         raise InputError(
             f"{key}.param_groups needs names, as in param_groups.vectors.weight_decay=0"
         )
-    stackable = elementwise and not (groups or with_names)  # those need each layer apart
-    options = _options(key, target, node)
-    return OptimizerRecipe(target, options, stackable, groups=groups, with_names=with_names)
+    stackable = elementwise and not (groups or with_names or create_graph)  # each layer apart
+    more: dict[str, Any] = dict(groups=groups, with_names=with_names, create_graph=create_graph)
+    return OptimizerRecipe(target, _options(key, target, node), stackable, **more)
 
 
 def _options(key: str, target: Any, node: dict[str, Any]) -> dict[str, Any]:
@@ -168,101 +204,3 @@ def _supply_constants(recipe: OptimizerRecipe, settings: schema.Settings, proble
         )
     recipe.options.update({name: getattr(known, name) for name in missing})
     recipe.region = known.region
-
-
-class SeedBySeed(Optimizer):
-    """Each seed's optimizer sees ordinary parameters, in the shapes that the problem has.
-
-    With ``flat`` it sees one vector, which is faster and all the same to an elementwise optimizer.
-    """
-
-    def __init__(
-        self,
-        x: Tensor,
-        problem: Problem,
-        seeds: Sequence[int],
-        make: Callable[[list[Tensor], int], Optimizer],
-        *,
-        flat: bool = False,
-    ) -> None:
-        super().__init__([x], {})
-        assert x.grad is not None
-        self._seeds, self._problem, self._flat = seeds, problem, flat
-        self._points = [[row] if flat else problem.split(row) for row in x.detach()]
-        self._grads = [[row] if flat else problem.split(row) for row in x.grad]
-        # Copies, since an optimizer may rebind a parameter's data.
-        self._params: list[list[Tensor]] = [
-            [torch.nn.Parameter(part.clone()) for part in point] for point in self._points
-        ]
-        self.optimizers = []
-        for params, seed in zip(self._params, seeds, strict=True):
-            seeding.seed_torch(seed, "optimizer", -1)
-            self.optimizers.append(make(params, seed))
-
-    @torch.no_grad()
-    def step(self, closure: Evaluator) -> Tensor:  # type: ignore[override]
-        losses = closure()
-        for row, is_finite in enumerate(losses.isfinite().tolist()):
-            if is_finite:  # a diverged seed could make the optimizer raise, and stop the others
-                self.step_one(closure, row, losses[row])
-        return losses
-
-    @torch.no_grad()
-    def step_one(self, evaluator: Evaluator, row: int, loss: Tensor) -> None:
-        """Step one seed, whose loss and gradient have just been evaluated."""
-        optimizer = self.optimizers[row]
-        self._hand_over_gradient(row)
-        if not self._flat:
-            seeding.seed_torch(self._seeds[row], "optimizer", evaluator.step)
-        if self._flat and type(optimizer).__module__.startswith("torch."):
-            optimizer.step()
-        else:
-            optimizer.step(partial(self._evaluate, evaluator, row, [loss]))
-        self.take_point(row)
-
-    @torch.no_grad()
-    def _evaluate(self, evaluator: Evaluator, row: int, known: list[Tensor]) -> Any:
-        if known and all(map(torch.equal, self._params[row], self._points[row])):
-            loss = known.pop()
-        else:
-            known.clear()
-            self.take_point(row)
-            loss = evaluator.reevaluate([row])[row]
-        self._hand_over_gradient(row)
-        return loss
-
-    def parameters(self, row: int) -> list[Tensor]:
-        """A seed's parameters as its optimizer holds them."""
-        return self._params[row]
-
-    def layers(self, row: int) -> list[Tensor]:
-        """A seed's parameters in the problem's shapes, with their gradients."""
-        if not self._flat:
-            return self._params[row]
-        layers = self._problem.split(self._params[row][0].detach())
-        for layer, grad in zip(layers, self._problem.split(self._grads[row][0]), strict=True):
-            layer.grad = grad
-        return layers
-
-    @torch.no_grad()
-    def take_point(self, row: int) -> None:
-        """Bring the run's iterate to where the seed's parameters are."""
-        for part, param in zip(self._points[row], self._params[row], strict=True):
-            part.copy_(param)
-
-    @torch.no_grad()
-    def give_point(self, row: int) -> None:
-        """The other way round."""
-        for part, param in zip(self._points[row], self._params[row], strict=True):
-            param.copy_(part)
-
-    def _hand_over_gradient(self, row: int) -> None:
-        for param, grad in zip(self._params[row], self._grads[row], strict=True):
-            param.grad = grad.clone()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"seeds": [optimizer.state_dict() for optimizer in self.optimizers]}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for optimizer, state in zip(self.optimizers, state_dict["seeds"], strict=True):
-            optimizer.load_state_dict(state)

@@ -19,6 +19,7 @@ from pgdot.lightning_internals import PACKAGES, Hook, Loops, check_version, ligh
 from pgdot.planning import plugins
 from pgdot.planning.build_optimizer import OptimizerRecipe
 from pgdot.planning.build_scheduler import scheduler_recipe
+from pgdot.planning.optimizer_step import GradientFirst, create_graphs
 from pgdot.problems import seeding
 from pgdot.problems.roles import roles_of
 
@@ -61,6 +62,20 @@ class TrainerRecipe:
     def is_distributed(self) -> bool:
         return self.ranks != 1 or self.options.get("strategy", "auto") != "auto"
 
+    @property
+    def create_graph(self) -> bool:
+        return bool(getattr(self.optimizer or self.settings.optimizer, "create_graph", False))
+
+    @property
+    def needs_gradient_first(self) -> bool:
+        """The built-in optimizers begin with the closure. A module's own are its own business."""
+        return self.optimizer is not None and not self.optimizer.is_built_in
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether any code but pgdot's could tell when the fit validates."""
+        return isinstance(self.settings.problem, schema.Lightning) or bool(self.settings.callbacks)
+
     def make(
         self,
         module: Any,
@@ -73,7 +88,12 @@ class TrainerRecipe:
         """``ours`` are further callbacks, and ``changes`` win over the user's arguments."""
         pl = lightning_of(module)
         seeding.seed_everything(seed, "optimizer", -2)
-        callbacks = list(filter(keep_callback, self._callbacks(pl)))
+        made = self._callbacks(pl)
+        callbacks = list(filter(keep_callback, made))
+        nodes = (self.settings.callbacks or {}).values()
+        passive = [
+            one for one, n in zip(made, nodes, strict=True) if not n.get("affects_result", True)
+        ]
         given = plugins.arguments("trainer", _in_package(pl, self.options))
         options = self._defaults(pl, folder, callbacks) | given | changes
         if (options["accelerator"], options["devices"]) == ("cuda", 1):
@@ -90,6 +110,11 @@ class TrainerRecipe:
             trainer = _noting_the_length(pl.Trainer)(callbacks=[*callbacks, *ours], **options)
         check_version(trainer)
         Loops(trainer).leave_signals_alone()
+        trainer.passive_callbacks = passive
+        if self.create_graph:
+            create_graphs(trainer)
+        if self.needs_gradient_first and module.automatic_optimization:
+            GradientFirst(trainer, seed, self.create_graph)
         return trainer
 
     def _callbacks(self, pl: Any) -> list[Any]:
@@ -101,6 +126,11 @@ class TrainerRecipe:
                 raise InputError(
                     f"callbacks.{name} is a {type(made).__name__}: it must be a "
                     f"{pl.__name__}.Callback, from the same package as the module"
+                )
+            if isinstance(made, pl.callbacks.LearningRateFinder | pl.callbacks.BatchSizeFinder):
+                raise InputError(
+                    f"callbacks.{name} trains fits of its own inside the run, which is not "
+                    "supported: set the value in the config, or tune it with pgdot benchmark"
                 )
         return callbacks
 
@@ -115,7 +145,7 @@ class TrainerRecipe:
             "devices": 1,
             "max_epochs": self.settings.epochs or -1,
             "max_steps": self.settings.steps or -1,
-            "check_val_every_n_epoch": self.settings.whole_log_every,
+            "check_val_every_n_epoch": 1 if self.is_watched else self.settings.whole_log_every,
             "num_sanity_val_steps": 0,  # the rehearsal has checked it
             "default_root_dir": folder,
             "logger": False if self.options.get("barebones") else silent_logger(pl, folder),
@@ -144,11 +174,15 @@ def _configure(recipe: TrainerRecipe, module: Any, seed: int, names: Sequence[st
     finetuning = lightning_of(module).callbacks.BaseFinetuning
     adds_frozen = any(isinstance(callback, finetuning) for callback in trainer.callbacks)
     params = [p for p in module.parameters() if p.requires_grad or not adds_frozen]
-    seeding.seed_torch(seed, "optimizer", -1)
     chosen = params if names is None else list(map(module.get_parameter, names))
     name_of = {param: name for name, param in module.named_parameters()}
     roles = roles_of(module, {name_of[param]: param for param in chosen})
-    optimizer = recipe.optimizer.make(chosen, seed, roles, fuse=False)
+    of_optimizer = recipe.optimizer
+    if of_optimizer.uses_length:
+        Loops(trainer).fit.setup_data()
+        of_optimizer, trainer.uses_length = of_optimizer.for_length(total_steps(trainer)), True
+    seeding.seed_torch(seed, "optimizer", -1)
+    optimizer = of_optimizer.make(chosen, seed, roles, fuse=False)
     if spec is None:
         vars(module)["lr_schedulers"] = Hook(_NoSchedule, optimizer)
         return optimizer
@@ -191,6 +225,17 @@ def total_steps(trainer: Any) -> int | None:
     return min((limit for limit in limits if limit >= 0), default=None)
 
 
+def acts_at_epoch_start(trainer: Any) -> bool:
+    """Whether a callback does what a fit leaves out when it resumes in the middle of an epoch."""
+    kinds = lightning_of(trainer.lightning_module).callbacks
+    return any(
+        type(one).on_train_epoch_start is not kinds.Callback.on_train_epoch_start
+        for one in trainer.callbacks
+        if not isinstance(one, kinds.ProgressBar | kinds.LearningRateMonitor)
+        and one not in trainer.passive_callbacks
+    )
+
+
 def _noting_the_length(trainer_class: Any) -> Any:
     """A longer run can go on from a shorter one only if the Trainer alone knew its length."""
 
@@ -231,7 +276,6 @@ def _in_package(pl: Any, node: Any) -> Any:
 def check(recipe: TrainerRecipe, module: Any) -> None:
     pl, options, settings = lightning_of(module), recipe.options, recipe.settings
     _check_names(options, list(inspect.signature(pl.Trainer.__init__).parameters)[1:])
-    _check_devices(recipe)
     if recipe.optimizer and recipe.optimizer.is_theory:
         _check_theory(settings.optimizer.name, options, module)
     if not module.automatic_optimization and (settings.scheduler or settings.escape):
@@ -240,6 +284,8 @@ def check(recipe: TrainerRecipe, module: Any) -> None:
             f"with manual optimization the module takes its steps itself, so {group}= cannot act "
             "on them: leave it out"
         )
+    if recipe.create_graph and recipe.is_distributed:
+        raise InputError("DDP loses the graph of optimizer.create_graph: train on one device")
     _check_strategy(pl, options.get("strategy", "auto"))
     recipe.make(module, 0, Path(), **recipe.on_one_device(recipe.device or "cpu"))
     if options.get("precision") in (16, "16", "16-mixed") and recipe.device == "cpu":
@@ -275,7 +321,7 @@ def _check_strategy(pl: Any, given: Any) -> None:
         )
 
 
-def _check_devices(recipe: TrainerRecipe) -> None:
+def check_devices(recipe: TrainerRecipe) -> None:
     given, nodes = recipe.options.get("devices", 1), recipe.options.get("num_nodes", 1)
     is_count = type(given) is int and (given > 0 or given == -1)
     names_gpus = isinstance(given, list) and given and recipe.device != "cpu"

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from pgdot.errors import InputError
-from pgdot.problems.roles import ROLES
+from pgdot.problems.roles import INPUT, ROLES
 
 
 def grouped(
@@ -29,9 +29,22 @@ def grouped(
                 known = ", ".join(list(rest)[:8]) + ", …" * (len(rest) > 8)
                 raise InputError(f"{key}.params matches no parameter: choose among {known}")
         else:
-            names = [name for name in rest if roles[name] == group]
-        found += [node | {"params": list(map(rest.pop, names))}] * bool(names)
-    return [*[{"params": list(rest.values())}] * bool(rest), *found] if groups else [*rest.values()]
+            takes_input = group == "hidden" and not node.get("use_muon")
+            wanted = (group, INPUT) if takes_input else (group,)
+            names = [name for name in rest if roles[name] in wanted]
+        if names:
+            found.append(node | {"params": list(map(rest.pop, names))})
+    if not groups:
+        return list(rest.values())
+    return [{"params": list(rest.values())}, *found] if rest else found
+
+
+def patterns_first(groups: Mapping[str, Any]) -> dict[str, Any]:
+    """A group that the user has chosen by names comes before the roles."""
+    own = {
+        name: node for name, node in groups.items() if isinstance(node, dict) and "params" in node
+    }
+    return own | dict(groups)
 
 
 def _matches(name: str, pattern: str) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from pgdot.config.schema import Beside, ModulesOptimizer, OwnOptimizer, Plateau, Restart, Settings
 from pgdot.errors import InputError
-from pgdot.planning import resources
+from pgdot.planning import build_trainer, resources
 from pgdot.planning.build_logger import LoggerRecipe, logger_recipes
 from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
 from pgdot.planning.build_probes import Recording
@@ -33,6 +33,7 @@ class Plan:
     recipe: OptimizerRecipe | None  #: None for a LightningModule's own optimizers
     trainer: TrainerRecipe | None  #: None where the seeds are stacked
     scheduler: SchedulerRecipe | None
+    uses_length: bool  #: whether the schedule of stacked seeds depends on the run's length
     recording: Recording
     total_steps: int
     theory: dict[str, Any] | None
@@ -80,6 +81,8 @@ def make_plan(
     recording = Recording.of(settings)
     if isinstance(problem, Lightning):
         trainer = TrainerRecipe(settings, recipe, device)
+        build_trainer.check_devices(trainer)
+        resources.check_processes(trainer.devices, settings.num_workers or 0, allocation)
         total_steps = rehearse(problem, trainer, recording)
         resources.check_tasks(trainer.devices, trainer.nodes, allocation)
     else:
@@ -89,7 +92,10 @@ def make_plan(
         _check_full_history(settings, problem, recipe, total_steps)
     history = recipe.history_length(total_steps) if recipe else 0
     needed = resources.check_memory(settings, problem, history, allocation, device)
-    optimizer = recipe.try_out(problem, device) if recipe and problem.d else None
+    uses_length = recipe is not None and recipe.uses_length
+    if recipe and not trainer:
+        recipe = recipe.for_length(total_steps)
+    optimizer = recipe.for_length(1).try_out(problem, device) if recipe and problem.d else None
     if recipe and recipe.is_theory and optimizer:
         constants = {**recipe.options, **optimizer.defaults, "region": recipe.region}
         theory = {k: v for k, v in constants.items() if k not in ("window", "history", "counts")}
@@ -118,6 +124,7 @@ def make_plan(
         recipe=recipe,
         trainer=trainer,
         scheduler=scheduler,
+        uses_length=uses_length or (scheduler is not None and scheduler.uses_length),
         recording=recording,
         total_steps=total_steps,
         theory=theory,

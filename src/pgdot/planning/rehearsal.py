@@ -16,6 +16,7 @@ from pgdot.errors import InputError, blaming
 from pgdot.lightning_internals import (
     Loops,
     around,
+    averaging_callbacks,
     callback,
     interruptible,
     lightning_of,
@@ -25,6 +26,7 @@ from pgdot.messages import quiet_lightning
 from pgdot.planning import build_trainer, resources
 from pgdot.planning.build_probes import Recording
 from pgdot.planning.build_trainer import TRAINING_LOSS, TrainerRecipe
+from pgdot.problems.roles import traced_roles
 from pgdot.problems.user import lightning_scores
 from pgdot.problems.user.lightning import Data, Lightning
 from pgdot.problems.user.lightning_scores import Evaluation, Sources
@@ -76,6 +78,7 @@ class _Rehearsal:
         hooks = callback(
             pl,
             on_train_batch_start=self._before_batch,
+            on_before_backward=self._trace_roles,
             on_train_batch_end=self._after_batch,
             on_validation_batch_end=lambda _, __, *got: self._validation.add_batch(*got[:2]),
             on_test_batch_end=lambda _, __, *got: self._test.add_batch(*got[:2]),
@@ -108,7 +111,13 @@ class _Rehearsal:
         self._problem.first_batch_size = lightning_scores.batch_size(batch) or 1
         Loops(trainer).callback_metrics[TRAINING_LOSS] = torch.zeros(())
 
+    def _trace_roles(self, _: Any, module: Any, loss: torch.Tensor) -> None:
+        recipe = self._recipe.optimizer and self._recipe.optimizer.innermost
+        if recipe and recipe.groups and not recipe.traced_roles:
+            recipe.traced_roles = traced_roles(module, loss)
+
     def _after_batch(self, trainer: Any, module: Any, _: Any, batch: Any, index: int) -> None:
+        self._problem.note_parameters(module, self._frozen)  # before a callback prunes them
         now = self._problem.probe_input(module, 0, trainer.global_step, (batch, index))
         self._recording.columns(now)
         trainer.should_stop = trainer.global_step > 0 or not self._module.automatic_optimization
@@ -135,9 +144,9 @@ class _Rehearsal:
                 steps = self._note_sizes()
         if not Loops(trainer).batches:
             raise InputError("the training loader gives no batch: lower its batch_size")
-        for name, param in module.named_parameters():
-            param.requires_grad_(name not in self._frozen)
-        problem.note_parameters(module)
+        problem.has_fragile_callbacks = build_trainer.acts_at_epoch_start(trainer) or bool(
+            averaging_callbacks(trainer)
+        )
         if not problem.d:
             raise InputError("the model has no trainable parameters: leave requires_grad on")
         logged = [*map(lightning_scores.column_of, Loops(trainer).callback_metrics)]

@@ -22,6 +22,8 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 log = logging.getLogger(__name__)
 
 _CONTEXT_BYTES = 2**30  # what CUDA and its libraries take in each process
+_PROCESS_BYTES = 2**29  # a rank, with torch and Lightning loaded
+_WORKER_BYTES = 2**26  # a loader's worker, which shares most of its memory
 _last_slot = 0
 
 
@@ -82,6 +84,18 @@ def check_tasks(devices: int, nodes: int, allocation: Allocation) -> None:
     if devices > 1 and allocation.gpus:
         raise InputError(
             "launcher=parallel gives each run one GPU: leave out either it or trainer.devices"
+        )
+
+
+def check_processes(devices: int, workers: int, allocation: Allocation) -> None:
+    """``devices`` ranks on this node, each with so many workers in its loader."""
+    free = allocation.remote_bytes if allocation.remote else _host_bytes()
+    needed = devices * (_PROCESS_BYTES + workers * _WORKER_BYTES)
+    if needed > free and (devices > 1 or workers):
+        key, count = ("trainer.devices", devices) if devices > workers else ("num_workers", workers)
+        raise InputError(
+            f"{key}={count} starts as many processes, which need about {needed / 2**30:,.0f} GiB "
+            f"of memory, and there are {free / 2**30:,.0f} GiB: lower it"
         )
 
 

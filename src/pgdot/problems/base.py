@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -63,6 +64,10 @@ class Problem(nn.Module):
     def evaluator(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> "Evaluator":
         raise NotImplementedError
 
+    def traced_roles(self) -> dict[str, str]:
+        """What a forward pass adds to ``roles``."""
+        return {}
+
     def smoothness(self) -> Smoothness | None:
         """Constants for the theory forms, where they are known."""
         return None
@@ -86,6 +91,9 @@ class Evaluator:
         self.x, self.grad, self.seeds = x, grad, seeds
         self.step = 0
         self.epoch_losses: list[Tensor] = []  #: where there are epochs; saved with the run
+        #: For each seed, the places in ``shapes`` that its latest gradient did not reach.
+        self.unused: list[set[int]] = [set() for _ in seeds]
+        self.has_left_unused = False  #: whether any ever had one
         self._losses = x.new_zeros(len(x))
         self._of_all, self._of_each = 0, [0.0] * len(x)  # the gradients so far
 
@@ -133,6 +141,36 @@ class Evaluator:
         """The loss of a plain module on that seed's batch, for autograd."""
         raise NotImplementedError
 
+    def note_unused(self, rows: list[int], grads: Sequence[Tensor | None]) -> None:
+        unused = {place for place, grad in enumerate(grads) if grad is None}
+        self.has_left_unused |= bool(unused)
+        for row in rows:
+            self.unused[row] = unused
+
+    def own_parameters(self, row: int, point: list[Tensor]) -> list[Tensor]:
+        """Copies of a seed's point, as ``with_graph`` needs them."""
+        return [nn.Parameter(part.clone()) for part in point]
+
+    @torch.enable_grad()
+    def with_graph(self, row: int, params: list[Tensor]) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """A seed's loss, and gradients that can be differentiated. ``x`` must equal ``params``."""
+        self._of_each[row] += 1
+        loss = self._loss_at(row, params)
+        grads = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
+        self.grad[row] = flat_gradient(params, grads).detach()
+        return loss.detach().to(self.x.dtype), grads
+
+    def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
+        return self.module_loss(lambda: params[0], row)
+
+    def measuring(self, is_averaged: bool) -> AbstractContextManager[Any]:
+        """Nothing inside it changes the training. ``is_averaged`` is for an optimizer's eval()."""
+        return nullcontext()
+
+    def some_steps(self, count: int) -> range:
+        """At most so many, whose batches are a fair sample of the present ones."""
+        return range(max(0, self.step + 1 - count), self.step + 1)
+
     def took_step(self, losses: Tensor) -> None:
         """Note the losses from before the step that was just taken."""
 
@@ -170,6 +208,15 @@ class Evaluator:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if self.state:
             self.state.load_state_dict(state)
+
+
+def flat_gradient(
+    params: Sequence[Tensor], grads: Sequence[Tensor | None], start: int = 0
+) -> Tensor:
+    """With zeros where there is none. The dimensions before ``start`` stay."""
+    pairs = zip(params, grads, strict=True)
+    parts = [torch.zeros_like(param) if grad is None else grad for param, grad in pairs]
+    return torch.cat([part.reshape(*part.shape[:start], -1) for part in parts], start)
 
 
 # Mini-batches
@@ -218,6 +265,10 @@ class EpochEvaluator(Evaluator):
         """The numbers of this step's samples, ``[seeds, batch]``."""
         (epoch, position), size = divmod(self.step, self.epochs.steps), self.epochs.batch_size
         return self.orders(epoch)[:, position * size : (position + 1) * size]
+
+    def some_steps(self, count: int) -> range:
+        first = self.step - self.step % self.epochs.steps
+        return range(first, first + min(count, self.epochs.steps))
 
     def took_step(self, losses: Tensor) -> None:
         if self.step % self.epochs.steps == 0:

@@ -18,6 +18,8 @@ from pgdot.results.columns import PER_SEED
 
 FORMAT_VERSION = 2  #: the newest, which runs under the Trainer have
 STACKED_VERSION = 1  #: stacked runs keep theirs, so that earlier releases can still read them
+#: Raised when a correction changes how some runs train. ``planning/corrections.py`` says which.
+REVISION = 1
 COMPLETE = ("finished", "diverged")
 _NUMBER, _NOTHING = (int, float), (type(None),)
 _REQUIRED = {

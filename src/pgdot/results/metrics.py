@@ -194,6 +194,10 @@ class Tally:
                 self.escape_step[row] = point.step
 
     @property
+    def end_status(self) -> str:
+        return "diverged" if self.all_diverged else "finished"
+
+    @property
     def all_diverged(self) -> bool:
         return None not in self.diverged_step
 

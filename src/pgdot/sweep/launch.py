@@ -38,11 +38,13 @@ def launch(
     on_refusal: Callable[[Run], None] = lambda run: None,
     grid: list[list[str]] | None = None,
     noun: str | None = None,
+    only_current: bool = False,
 ) -> SweepRecord:
     """Check the jobs, and run those that are not finished. What became of them is in the record.
 
     ``grid`` has all the overrides of each job, where the jobs are not those of one command. With
-    a ``noun`` for them, each says its number when it starts.
+    a ``noun`` for them, each says its number when it starts. With ``only_current``, a stored run
+    that would now be trained differently is set aside and trained again.
     """
     master, multirun = _master(composer, overrides, multirun)
     configs, grid = (
@@ -67,7 +69,7 @@ def launch(
             if settings.device == "cuda":
                 allocation = placement.share_gpus(master, allocation, needed=0)
         else:
-            allocation = _plan(entries, master, sweep)
+            allocation = _plan(entries, master, sweep, only_current)
             preflight.record(entries, sweep, on_refusal)
     pending = {number: entry for number, entry in enumerate(entries) if entry.is_pending}
     if allocation is None or not pending:
@@ -106,10 +108,12 @@ def _master(composer: Composer, overrides: list[str], multirun: bool) -> tuple[D
 
 
 def _plan(
-    entries: list[preflight.Entry], master: DictConfig, sweep: SweepRecord
+    entries: list[preflight.Entry], master: DictConfig, sweep: SweepRecord, only_current: bool
 ) -> "Allocation | None":
     """Where the unfinished jobs will run, if there are any."""
     preflight.find_finished(entries, sweep.id)
+    if only_current:
+        preflight.set_aside_corrected(entries, placement.allocation(master, 1))
     if not (count := sum(entry.is_pending for entry in entries)):
         return None
     allocation = placement.allocation(master, count)

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 from pgdot.config import schema
 from pgdot.config.resolve import to_settings
 from pgdot.errors import InputError
+from pgdot.results.folder import REVISION
 from pgdot.results.runs import Run
 from pgdot.results.sweep import SweepRecord
 
@@ -109,6 +110,27 @@ def find_finished(entries: list[Entry], sweep_id: str) -> None:
             entry.is_finished = (
                 not entry.settings.fresh and Run.read(entry.identity.folder).complete
             )
+
+
+def set_aside_corrected(entries: list[Entry], where: "Allocation") -> None:
+    from pgdot.planning import corrections
+    from pgdot.planning.plan import make_plan
+
+    for entry in entries:
+        if not (entry.settings and entry.identity and entry.identity.folder.checkpoint.exists()):
+            continue
+        folder = entry.identity.folder
+        run = Run.read(folder)
+        if run.status == "unreadable" or run.summary.get("revision", 0) >= REVISION:
+            continue
+        if reason := corrections.of(make_plan(entry.settings, where, entry.identity), run.summary):
+            log.warning(
+                "A run from an earlier release is trained again, since %s. It is kept in %s.",
+                *(reason, folder.path.parent / ".replaced"),
+            )
+            with folder.locked(wait=True):
+                folder.set_aside()
+            entry.is_finished = False
 
 
 def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep: bool) -> int:

@@ -104,17 +104,18 @@ class Recorder(Callback):
             self._occupation.publish()
             self._module.trajectories.publish(self._folder.trajectory)
             trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
-            self._write_summary(self._status(trainer.should_stop))
+            is_stopped = trainer.should_stop and not self._module.done
+            self._write_summary("interrupted" if is_stopped else "running")
             self._saved = time.monotonic()
 
-    def _status(self, stopping: bool) -> str:
-        if self._module.done:
-            return "diverged" if self._module.tally.all_diverged else "finished"
-        return "interrupted" if stopping else "running"
+    def finish(self) -> None:
+        """Once the loggers have closed: a run that is killed before that completes their curves."""
+        self._folder.write_summary(self._summary | {"status": self._module.tally.end_status})
 
     def _write_summary(self, status: str) -> None:
         summary = self._plan.summary(status, self._module.tally, self._seconds)
-        self._folder.write_summary({**summary, **self._module.escape.summary(), **self._extra})
+        self._summary = {**summary, **self._module.escape.summary(), **self._extra}
+        self._folder.write_summary(self._summary)
 
     def state_dict(self) -> dict[str, Any]:
         sizes = {"metrics_bytes": self._metrics.size, "occupation_bytes": self._occupation.size}

@@ -8,6 +8,7 @@ from typing import Any
 
 from pgdot.config.schema import LENGTHS
 from pgdot.errors import InputError
+from pgdot.planning import corrections
 from pgdot.planning.plan import Plan
 from pgdot.results import identity
 from pgdot.results.folder import RunFolder
@@ -27,7 +28,7 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
     """Give a new run the files that it would have had at that step. Returns the points in them."""
     for folder in shorter_folders(plan):
         name = folder.path.name
-        if plan.scheduler and plan.scheduler.uses_length:
+        if plan.uses_length:
             log.info(
                 "Starting afresh, not from the shorter %s: the schedule depends on the length.",
                 name,
@@ -125,4 +126,5 @@ def shorter_folders(plan: Plan) -> Iterator[RunFolder]:
         if its_family == family and its_length.get(unit, length) < length:
             found.append((its_length[unit], path))
     folders = (RunFolder(path) for _, path in sorted(found, reverse=True))
-    return (other for other in folders if Run.read(other).complete)
+    runs = (run for run in map(Run.read, folders) if run.complete)
+    return (run.folder for run in runs if run.folder and not corrections.of(plan, run.summary))

@@ -19,15 +19,17 @@ from pgdot import experimental, jit
 from pgdot.optim import Activity, PerturbedOptimizer
 from pgdot.optim.interop.eval_mode import has_eval_mode, in_eval_mode
 from pgdot.optim.interop.optimizers import decouples_weight_decay, never_perturbs
-from pgdot.planning.build_optimizer import OptimizerRecipe, SeedBySeed
+from pgdot.planning.build_optimizer import OptimizerRecipe
 from pgdot.planning.build_probes import Recording, StackedProbes
 from pgdot.planning.build_scheduler import Schedule, SchedulerRecipe
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.results.metrics import Point, Tally, read_points
 from pgdot.results.trajectory import Trajectories
-from pgdot.training import occupation
+from pgdot.training import occupation, optimizer_state
+from pgdot.training.checkpoint import StartOver
 from pgdot.training.escape import Escape
 from pgdot.training.occupation import Snapshot
+from pgdot.training.seed_by_seed import SeedBySeed
 
 _BLOCK_STEPS, _COMPILED_BLOCK_STEPS = 500, 5000
 _BLOCK_SECONDS = 0.5  # signals, checkpoints and the progress bar wait for the end of a block
@@ -111,7 +113,7 @@ class BlockModule(LightningModule):
             self.evaluator.epoch_losses = [v.to(self.device) for v in self._saved["epoch_losses"]]
             unknown = [math.nan] * len(self.seeds)  # earlier releases did not count them
             self.evaluator.count_gradients(self._saved.get("grad_evals", unknown))
-        self.optimizer = self.recipe.for_run(self.x, self.problem, self.seeds)
+        self.optimizer = self._make_optimizer()
         if self._scheduler:
             self.schedule = Schedule(self._scheduler, self._optimizers)
             if self._saved is not None:
@@ -123,6 +125,27 @@ class BlockModule(LightningModule):
         if self._recording and self._recording.probes:
             self._probes = StackedProbes(self._recording, self.problem, self.evaluator)
         return self.optimizer
+
+    def _make_optimizer(self) -> Optimizer:
+        recipe = self.recipe
+        is_stacked = recipe.stackable and not (recipe.apart or recipe.by_layer)
+        is_flat = recipe.stackable and recipe.is_built_in and not recipe.by_layer
+        self._sees_one_vector = is_stacked or is_flat
+        if is_stacked:
+            return recipe.make([self.x], list(self.seeds))
+        return SeedBySeed(self.x, self.problem, self.evaluator, recipe, is_flat)
+
+    def load_optimizers(self, checkpoint: dict[str, Any]) -> None:
+        (state,) = checkpoint["optimizer_states"]
+        states = state["seeds"] if isinstance(self.optimizer, SeedBySeed) else [state]
+        optimizer_state.load(self._optimizers, states, checkpoint["run"].get("optimizers"))
+
+    def _check_gradients(self) -> None:
+        """An optimizer of one vector cannot leave out the layers that have no gradient."""
+        is_wrong = self.evaluator.has_left_unused and self._sees_one_vector
+        if is_wrong and not self.recipe.innermost.is_as_begun:
+            self.recipe.by_layer = True
+            raise StartOver("a step left parameters unused, which its optimizer must skip")
 
     def on_train_start(self) -> None:
         self.x.grad = self.evaluator.grad  # Lightning has cleared it
@@ -153,6 +176,7 @@ class BlockModule(LightningModule):
                 evaluator.select(step)
                 escape.before_step(step)
                 evaluator.took_step(losses := escape.after_step(take_step(escape.closure)))
+                self._check_gradients()
                 step += 1
                 if schedule:
                     schedule.took_step(step, losses, evaluator)
@@ -189,9 +213,14 @@ class BlockModule(LightningModule):
                 whole.take_point(row)  # type: ignore[attr-defined]
             yield
 
+    @contextmanager
+    def _as_scored(self) -> Iterator[None]:
+        with self._averaged(), self.evaluator.measuring(has_eval_mode(self._optimizers[0])):
+            yield
+
     def _measure(self, step: int) -> _Measured:
         """The logged values at this step. They stay on the device until the block ends."""
-        with self.escape.decided(), self._averaged():
+        with self.escape.decided(), self._as_scored():
             values = self.evaluator.measure()
             counts = [n for view, _ in self.activities for n in view.perturbations_by_seed]
             is_due = step == self.total_steps or occupation.is_due(step, self._whole_interval)
@@ -235,16 +264,20 @@ class BlockModule(LightningModule):
             "seconds": self._seconds,
             "evaluator": self.evaluator.state_dict(),
             "layout": self.problem.layout,
+            "optimizers": list(map(optimizer_state.save, self._optimizers)),
+            "by_layer": self.recipe.by_layer,
             **({"schedulers": self.schedule.state_dict()} if self.schedule else {}),
             **({"escape": self.escape.state_dict()} if self._escape else {}),
         }
         if has_eval_mode(self._optimizers[0]):
-            with self._averaged():
+            with self._as_scored():
                 checkpoint["run"]["averaged"] = {"x": self.x.detach().clone()}
+                checkpoint["run"]["averaged_evaluator"] = self.evaluator.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._saved = saved = checkpoint["run"]
         self.steps_done, self.tally = saved["steps_done"], Tally(**saved["tally"])
+        self.recipe.by_layer = saved.get("by_layer", False)
         self._seconds = saved.get("seconds", checkpoint["callbacks"]["Recorder"]["train_seconds"])
 
 

@@ -20,10 +20,10 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from pgdot.errors import InputError, brief
 from pgdot.messages import quiet_lightning
-from pgdot.planning import plugins, resources
+from pgdot.planning import corrections, plugins, resources
 from pgdot.planning.build_problem import starting_points
 from pgdot.planning.plan import Plan, previous_summary
-from pgdot.results.folder import COMPLETE
+from pgdot.results.folder import COMPLETE, REVISION
 from pgdot.results.metrics import Point
 from pgdot.training import checkpoint as files
 from pgdot.training import continuation, landscape
@@ -96,6 +96,15 @@ def _attempt(
         extra |= {key: value for key, value in previous.items() if key.startswith("wandb_")}
         if spec := wandb_options(settings):
             extra |= wandb_log.run_names(spec, previous, command["sweep"])
+        if folder.checkpoint.exists() and (reason := corrections.of(plan, previous)):
+            log.warning(
+                "%s goes on as an earlier release began it, although %s. To start it again, add "
+                "fresh=true.",
+                *(folder.path.name, reason),
+            )
+            corrections.go_on_as_begun(plan)
+        else:
+            extra["revision"] = REVISION
         folder.remove_leftovers()
         folder.write_config(plan.config)
         if folder.checkpoint.exists() and "continued_from" in previous:
@@ -103,14 +112,13 @@ def _attempt(
 
         def note_origin(name: str) -> None:
             extra["continued_from"] = name
-            folder.write_summary({**previous, "continued_from": name})
+            folder.write_summary({**previous, "continued_from": name, "revision": REVISION})
 
         with training_mode(extra):
             if plan.trainer is None:
                 is_new = not (folder.checkpoint.exists() or settings.fresh)
-                _fit(
-                    plan, signals, extra, continuation.inherit(plan, note_origin) if is_new else []
-                )
+                inherited = continuation.inherit(plan, note_origin) if is_new else []
+                _fit_stacked(plan, signals, extra, inherited)
             elif plan.trainer.is_distributed:
                 tasks.lead(signals, extra, start.prepare(plan, note_origin))
             else:
@@ -140,6 +148,19 @@ def training_mode(extra: dict[str, Any], rank: int = 0) -> Iterator[None]:
         yield
 
 
+def _fit_stacked(
+    plan: Plan, signals: DeferredSignals, extra: dict[str, Any], inherited: list[Point]
+) -> None:
+    try:
+        _fit(plan, signals, extra, inherited)
+    except files.StartOver as reason:
+        if plan.folder.checkpoint.exists():
+            log.info("Starting %s over: %s.", plan.folder.path.name, reason)
+            plan.folder.checkpoint.unlink()
+        extra.pop("continued_from", None)
+        _fit_stacked(plan, signals, extra, [])
+
+
 def _fit(
     plan: Plan, signals: DeferredSignals, extra: dict[str, Any], inherited: list[Point]
 ) -> None:
@@ -159,7 +180,8 @@ def _fit(
         runner.CompiledSteps if "compiled" in extra else None,
     )
     logs = run_logs(plan, module, extra, inherited)
-    callbacks: list[Callback] = [*logs, Recorder(plan, module, signals, extra)]
+    recorder = Recorder(plan, module, signals, extra)
+    callbacks: list[Callback] = [*logs, recorder]
     if plan.allocation.workers == 1:
         callbacks.append(Progress(module, f"{settings.problem.name} {settings.optimizer.name}"))
     trainer = Trainer(
@@ -175,6 +197,7 @@ def _fit(
         enable_progress_bar=False,
         enable_model_summary=False,
     )
+    vars(trainer.strategy)["load_optimizer_state_dict"] = module.load_optimizers
     try:
         with suppress(SIGTERMException):  # it came before the Recorder's start, and is noted
             resume_from = checkpoint if checkpoint.exists() else None
@@ -182,8 +205,10 @@ def _fit(
     finally:
         for one in logs:
             one.close(succeeded=module.done)
-    if module.done and plan.recording.has_x and not plan.problem.steps_per_epoch:
-        landscape.store(plan)
+    if module.done:
+        recorder.finish()
+        if plan.recording.has_x and not plan.problem.steps_per_epoch:
+            landscape.store(plan)
 
 
 @contextmanager

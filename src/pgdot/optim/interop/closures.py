@@ -27,7 +27,34 @@ def call(closure: Closure) -> Any:
         return closure()
 
 
+class Evaluated:
+    """A closure whose first call was made before the step, so that the gradient is there.
+
+    The optimizer's first call gets that result, unless it has moved the weights by then.
+    """
+
+    def __init__(self, first: Evaluation, again: Closure, params: list[Tensor]) -> None:
+        self.first, self._again = first, again
+        with torch.enable_grad():  # a gradient may have a graph
+            grads = [None if p.grad is None else p.grad.clone() for p in params]
+        self._known = [(p, p.detach().clone(), grad) for p, grad in zip(params, grads, strict=True)]
+
+    def reuse(self) -> bool:
+        """Put the first gradient back in place, if it is still the answer."""
+        known, self._known = self._known, []
+        if not known or not all(torch.equal(param, values) for param, values, _ in known):
+            return False
+        for param, _, grad in known:
+            param.grad = grad
+        return True
+
+    def __call__(self) -> Any:
+        return self.first.loss if self.reuse() else self._again()
+
+
 def call_and_watch(closure: Closure, params: list[Tensor]) -> Evaluation:
+    if isinstance(closure, Evaluated) and closure.reuse():
+        return closure.first
     params = [p for p in params if p.requires_grad]
     old = [(p, p.grad, p.grad._version) for p in params if p.grad is not None]
     at_backward: list[list[tuple[Tensor, Tensor]]] = []

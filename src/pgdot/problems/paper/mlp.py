@@ -160,6 +160,10 @@ class MLPEvaluator(EpochEvaluator):
         images = (self.inputs[row] * self.problem.scale).unflatten(-1, self.problem.in_shape)
         return cross_entropy(module(images), self.labels[row, 0])
 
+    def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
+        x = torch.cat([param.flatten() for param in params])
+        return self.problem.loss(x[None], self.inputs[row], self.labels[row])[0]
+
     def scores_on(self, stage: str) -> tuple[Tensor, ...]:
         inputs, labels = (self.problem.get_buffer(f"{stage}_{n}") for n in ("inputs", "labels"))
         return self.score(inputs, labels) if len(inputs) else ()

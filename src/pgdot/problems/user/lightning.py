@@ -81,6 +81,7 @@ class Lightning(Problem):
         self.sources = Sources()
         self.logged: list[str] | None = None  #: the columns that its fits will have
         self.has_test_set = False
+        self.has_fragile_callbacks = False  #: of the kinds that release 0.3 did not resume exactly
         self.first_batch_size = 1
         self.trainer: Any = None  #: that of the latest fit, which a module's setup may ask
         self.names: list[str] = []  #: of the trained parameters
@@ -91,8 +92,8 @@ class Lightning(Problem):
         self._layer_hooks: list[str] = []  # those in which the module creates parameters
         self._lazy_inputs: dict[str, tuple[Any, ...]] = {}
 
-    def note_parameters(self, module: nn.Module) -> None:
-        params = {name: p for name, p in trainable(module).items() if not is_lazy(p)}
+    def note_parameters(self, module: nn.Module, frozen: Collection[str]) -> None:
+        params = {n: p for n, p in module.named_parameters() if n not in frozen and not is_lazy(p)}
         self.names, self.shapes = list(params), [tuple(p.shape) for p in params.values()]
         self.roles = roles_of(module, params)
         self.dtype = next((p.dtype for p in params.values()), torch.float32)

@@ -3,18 +3,21 @@
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from pgdot.errors import InputError
+from pgdot.errors import InputError, blaming
 from pgdot.problems import seeding
-from pgdot.problems.base import Problem
+from pgdot.problems.base import Evaluator, Problem, flat_gradient
 from pgdot.problems.relu_network import ReLUNetwork
-from pgdot.problems.roles import roles_of
+from pgdot.problems.roles import roles_of, traced_roles
+from pgdot.problems.user import batch_norm
+from pgdot.put_back import putting_back
 
 
 class Network(Problem):
@@ -71,13 +74,27 @@ class Network(Problem):
         """The module's own initialization."""
         return torch.cat([p.detach().flatten() for p in trainable(self.build(seed)).values()])
 
-    def stacked_outputs(self, module: nn.Module, x: Tensor, inputs: Tensor) -> Any:
+    @torch.enable_grad()
+    def traced_roles(self) -> dict[str, str]:
+        if self._device is None:
+            return {}  # the job plans again, on its GPU
+        module = self.build(0)
+        with blaming("the model fails on a training batch", "correct that line"):
+            return traced_roles(module, self._some_loss(module, self._device))
+
+    def _some_loss(self, module: Any, device: str) -> Tensor:
+        """As in training, though the problem's data may not be on the device yet."""
+        raise NotImplementedError
+
+    def stacked_outputs(
+        self, module: nn.Module, x: Tensor, inputs: Tensor
+    ) -> tuple[Any, list[Tensor]]:
+        """With the parts of ``x`` that they are computed from."""
         if type(module) is ReLUNetwork:
-            return module.stacked(x, inputs)
+            return module.stacked(x, inputs), [x]
         params = dict(zip(trainable(module), self.split(x), strict=True))
-        return torch.vmap(lambda p, batch: torch.func.functional_call(module, p, (batch,)))(
-            params, inputs
-        )
+        forward = torch.vmap(lambda p, batch: torch.func.functional_call(module, p, (batch,)))
+        return forward(params, inputs), list(params.values())
 
     def _can_stack(self, module: nn.Module, attempt: Callable[[Tensor], object]) -> bool:
         """Whether ``vmap`` can run the seeds together. ``attempt`` tries that with two seeds."""
@@ -109,29 +126,21 @@ class Replicas:
         ]
         self._first_checksums = self._frozen_checksums()
 
-    @torch.enable_grad()
-    def gradients(
-        self, rows: list[int], step: int, loss_of: Callable[[Any, int], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """``loss_of(module, row)`` and its gradient, for one row after another."""
-        losses, grads = [], []
-        for row in rows:
-            self._problem.seed_generators(self._seeds[row], "forward", step)
-            with self._bindings[row] as module:
-                loss = loss_of(module, row).reshape(())
-                parts = torch.autograd.grad(
-                    loss, self._bindings[row].params, materialize_grads=True
-                )
-            losses.append(loss.detach().to(self._problem.dtype))
-            grads.append(torch.cat([part.flatten() for part in parts]))
-        return torch.stack(losses), torch.stack(grads)
+    @contextmanager
+    def at(self, row: int, step: int) -> Iterator[nn.Module]:
+        """A seed's module, with the weights of its row and the random numbers of that step."""
+        self._problem.seed_generators(self._seeds[row], "forward", step)
+        with self._bindings[row] as module:
+            yield module
+
+    def parameters(self, row: int) -> list[Any]:
+        return self._bindings[row].params
 
     def each(self, step: int, use: Callable[[Any], Any]) -> list[Any]:
         """``use(module)`` for each seed."""
         results = []
-        for seed, binding in zip(self._seeds, self._bindings, strict=True):
-            self._problem.seed_generators(seed, "forward", step)
-            with binding as module:
+        for row in range(len(self._seeds)):
+            with self.at(row, step) as module:
                 results.append(use(module))
         return results
 
@@ -157,6 +166,51 @@ class Replicas:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         load_buffers(self.modules, state)
+
+
+class NetworkEvaluator(Evaluator):
+    """Runs one seed's module after another. Subclasses set ``state`` and give ``module_loss``."""
+
+    state: Replicas
+
+    @torch.enable_grad()
+    def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
+        losses, flat = [], []
+        for row in rows:
+            params = self.state.parameters(row)
+            with self.state.at(row, self.step) as module:
+                loss = self.module_loss(module, row).reshape(())
+                grads = torch.autograd.grad(loss, params, allow_unused=True)
+            self.note_unused([row], grads)
+            losses.append(loss.detach().to(self.x.dtype))
+            flat.append(flat_gradient(params, grads))
+        return torch.stack(losses), torch.stack(flat)
+
+    def own_parameters(self, row: int, point: list[Tensor]) -> list[Tensor]:
+        for param in self.state.parameters(row):
+            param.data = param.data.clone()
+        return self.state.parameters(row)
+
+    def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
+        with self.state.at(row, self.step) as module:
+            return self.module_loss(module, row).reshape(())
+
+    @contextmanager
+    def measuring(self, is_averaged: bool) -> Iterator[None]:
+        with putting_back(self.state.modules):
+            if is_averaged and batch_norm.learning_layers(self.state.modules):
+                self._recompute_batch_norm()
+            yield
+
+    @torch.enable_grad()  # a loss may differentiate its module
+    def _recompute_batch_norm(self) -> None:
+        now = self.step
+        with batch_norm.recomputing(self.state.modules, putting_back(self.state.modules)):
+            for step in self.some_steps(batch_norm.BATCHES):
+                self.select(step)
+                for row in range(len(self.seeds)):
+                    self._loss_at(row, self.state.parameters(row))
+        self.select(now)
 
 
 @torch.no_grad()

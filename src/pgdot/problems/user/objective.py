@@ -11,7 +11,14 @@ from torch import Tensor
 from pgdot.errors import InputError, blaming, brief
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
-from pgdot.problems.user.network import Network, Replicas, check_loss, runs_stacked
+from pgdot.problems.user.network import (
+    Network,
+    NetworkEvaluator,
+    Replicas,
+    check_loss,
+    runs_stacked,
+)
+from pgdot.put_back import putting_back
 
 
 class Objective(Problem):
@@ -79,6 +86,10 @@ class _ObjectiveEvaluator(Evaluator):
     def module_loss(self, module: Any, row: int) -> Tensor:
         return self.problem.value(module())
 
+    def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
+        seeding.seed_torch(self.seeds[row], "forward", self.step)
+        return self.problem.value(params[0])
+
     @torch.enable_grad()
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
         x = self.x.index_select(0, index)
@@ -125,23 +136,21 @@ class OwnLoss(Network):
         if any(p.requires_grad for p in module.parameters()):
             check_loss(loss, "the module's loss")
 
+    def _some_loss(self, module: Any, device: str) -> Tensor:
+        return _loss_of(module)
+
     def evaluator(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> Evaluator:
         return _OwnLossEvaluator(self, x, grad, seeds)
 
 
-class _OwnLossEvaluator(Evaluator):
+class _OwnLossEvaluator(NetworkEvaluator):
     def __init__(self, problem: OwnLoss, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
         super().__init__(x, grad, seeds)
-        self.state = self._replicas = Replicas(problem, x, seeds)
-
-    def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
-        return self._replicas.gradients(rows, self.step, self.module_loss)
+        self.state = Replicas(problem, x, seeds)
 
     def module_loss(self, module: Any, row: int) -> Tensor:
         return _loss_of(module, self.step)
 
     def current_loss(self) -> Tensor:
-        buffers = self.state_dict()  # logging must not move BatchNorm's statistics
-        losses = self()
-        self.load_state_dict(buffers)
-        return losses
+        with putting_back(self.state.modules):  # what follows sees the model as it was trained
+            return self()

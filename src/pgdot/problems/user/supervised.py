@@ -14,9 +14,9 @@ from torch.nn import functional
 from pgdot.data.arrays import ImageSet, Samples, map_targets
 from pgdot.errors import InputError, blaming
 from pgdot.problems import seeding
-from pgdot.problems.base import EpochEvaluator, Epochs, Evaluator
+from pgdot.problems.base import EpochEvaluator, Epochs, Evaluator, flat_gradient
 from pgdot.problems.classification import TEST_BATCH, as_inputs, escape_level, loss_and_accuracy
-from pgdot.problems.user.network import Network, Replicas, check_loss
+from pgdot.problems.user.network import Network, NetworkEvaluator, Replicas, check_loss
 
 _OF_CLASSES = (functional.cross_entropy, functional.nll_loss, nn.CrossEntropyLoss, nn.NLLLoss)
 
@@ -133,11 +133,18 @@ class Supervised(Network):
     @torch.enable_grad()
     def stacked(
         self, module: nn.Module, x: Tensor, inputs: Tensor, targets: Any
-    ) -> tuple[Tensor, Tensor]:
-        x = x.detach().requires_grad_()
-        losses = self._stacked_losses(self.stacked_outputs(module, x, inputs), targets)
-        losses = losses.reshape(len(x)).to(x.dtype)
-        return losses.detach(), torch.autograd.grad(losses.sum(), x)[0]
+    ) -> tuple[Tensor, Tensor, Sequence[Tensor | None]]:
+        """The losses, the gradient, and its parts, which are None where it does not reach."""
+        outputs, parts = self.stacked_outputs(module, x.detach().requires_grad_(), inputs)
+        losses = self._stacked_losses(outputs, targets).reshape(len(x)).to(x.dtype)
+        grads = torch.autograd.grad(losses.sum(), parts, allow_unused=True)
+        return losses.detach(), flat_gradient(parts, grads, 1), grads
+
+    def _some_loss(self, module: Any, device: str) -> Tensor:
+        inputs, targets = self.train_part.batch(
+            torch.arange(self.epochs.batch_size), self.dtype, device
+        )
+        return self.loss(module(inputs), targets)
 
     def _stacked_losses(self, outputs: Any, targets: Any) -> Tensor:
         return torch.vmap(self.loss)(outputs, targets)
@@ -160,18 +167,20 @@ class Supervised(Network):
         return super().working_bytes() + batch + 8 * self.epochs.n_samples
 
 
-class _SupervisedEvaluator(EpochEvaluator):
+class _SupervisedEvaluator(EpochEvaluator, NetworkEvaluator):
     def __init__(self, problem: Supervised, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> None:
         super().__init__(problem.epochs, x, grad, seeds)
         self._problem = problem
-        self.state = self._replicas = Replicas(problem, x, seeds)
+        self.state = Replicas(problem, x, seeds)
 
     def _evaluate_rows(self, rows: list[int], index: Tensor) -> tuple[Tensor, Tensor]:
         problem = self._problem
         if problem.stackable and len(rows) > 1:
             batch = problem.train_part.batch(self.samples()[index], self.x.dtype)
-            return problem.stacked(self._replicas.modules[0], self.x[index], *batch)
-        return self._replicas.gradients(rows, self.step, self.module_loss)
+            losses, grad, parts = problem.stacked(self.state.modules[0], self.x[index], *batch)
+            self.note_unused(rows, parts)
+            return losses, grad
+        return super()._evaluate_rows(rows, index)
 
     def module_loss(self, module: Any, row: int) -> Tensor:
         inputs, targets = self._problem.train_part.batch(self.samples()[row], self.x.dtype)
@@ -182,7 +191,7 @@ class _SupervisedEvaluator(EpochEvaluator):
         return self._scores_on(part) if part.size else ()
 
     def _scores_on(self, part: Part) -> tuple[Tensor, ...]:
-        return tuple(self._replicas.in_eval_mode(self.step, partial(self._scores, part)).T)
+        return tuple(self.state.in_eval_mode(self.step, partial(self._scores, part)).T)
 
     def _scores(self, part: Part, module: nn.Module) -> Tensor:
         problem, totals = self._problem, []
@@ -244,7 +253,7 @@ class _ClassifierEvaluator(_SupervisedEvaluator):
     def _scores_on(self, part: Part) -> tuple[Tensor, ...]:
         def logits(numbers: Tensor) -> Tensor:
             inputs = part.batch(numbers, self.x.dtype)[0]
-            return self._replicas.in_eval_mode(self.step, lambda module: module(inputs.clone()).T)
+            return self.state.in_eval_mode(self.step, lambda module: module(inputs.clone()).T)
 
         return loss_and_accuracy(logits, torch.arange(part.size), part.labels)
 

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from pgdot.data import own
 from pgdot.data.arrays import map_targets
 from pgdot.problems.classification import TEST_BATCH
+from pgdot.problems.user import streams
 from pgdot.problems.user.supervised import Part, Supervised, as_batch
 
 
@@ -106,10 +107,14 @@ def loaders(
         size = problem.batch_size
         if stage != "train" and not (datasets or problem.loss.function):
             size = TEST_BATCH  # otherwise training's, so that a loss that sums keeps its scale
-        shuffle = stage == "train" and not isinstance(sets[stage], IterableDataset)
-        options: dict[str, Any] = dict(num_workers=num_workers, collate_fn=collate)
-        if drop_last and stage == "train":  # as in pgdot's loop, the only batch is not dropped
-            options["drop_last"] = not shuffle or len(sets[stage]) > size
-        return lambda: DataLoader(sets[stage], batch_size=size, shuffle=shuffle, **options)
+        options: dict[str, Any] = dict(batch_size=size, collate_fn=collate)
+        dataset, drops = sets[stage], drop_last and stage == "train"
+        if isinstance(dataset, IterableDataset):
+            options |= dict(num_workers=streams.workers_for(dataset, num_workers), drop_last=drops)
+            if stage == "train":
+                return lambda: DataLoader(streams.for_this_rank(dataset), **options)
+        else:  # as in pgdot's own loop, an epoch's only batch is not dropped
+            options |= dict(num_workers=num_workers, drop_last=drops and len(dataset) > size)
+        return lambda: DataLoader(dataset, shuffle=stage == "train", **options)
 
     return {stage: loader(stage) for stage in sets}

@@ -8,6 +8,7 @@ from typing import Any
 from pgdot.config.schema import Settings
 from pgdot.lightning_internals import Loops
 from pgdot.messages import quiet_lightning
+from pgdot.planning import corrections
 from pgdot.planning.build_problem import starting_point
 from pgdot.planning.identify import Identity
 from pgdot.planning.plan import make_plan
@@ -16,7 +17,9 @@ from pgdot.problems.user.lightning import Lightning
 from pgdot.results.folder import RunFolder
 from pgdot.stuck.diagnosis.report import Report
 from pgdot.stuck.integrations.lightning_diagnosis import diagnose_in_fit
+from pgdot.training import optimizer_state
 from pgdot.training.trainer import seed_files, upgrade
+from pgdot.training.trainer.averaged import AveragedWeights
 from pgdot.training.trainer.module_state import restore
 
 # One device, and one batch to a step.
@@ -26,7 +29,9 @@ _CHANGES = {
 }
 
 
-def diagnose_fit(settings: Settings, saved: dict[str, Any], seed: int, **options: Any) -> Report:
+def diagnose_fit(
+    settings: Settings, saved: dict[str, Any], seed: int, is_as_begun: bool, **options: Any
+) -> Report:
     trainer_options = {
         k: v for k, v in (settings.trainer or {}).items() if k != "logger"
     } | _CHANGES
@@ -42,6 +47,8 @@ def diagnose_fit(settings: Settings, saved: dict[str, Any], seed: int, **options
         plan = make_plan(settings, Allocation(), Identity({}, RunFolder(Path(folder)), None))
         problem, recipe = plan.problem, plan.trainer
         assert isinstance(problem, Lightning) and recipe is not None
+        if is_as_begun:
+            corrections.go_on_as_begun(plan)
         if seed_files.is_stacked(saved):
             assert plan.recipe is not None
             row = settings.seeds.index(seed)
@@ -63,6 +70,10 @@ def _load(trainer: Any, saved: dict[str, Any]) -> None:
     module.load_state_dict(saved["state_dict"], strict=module.strict_loading)
     restore(module, saved["run"]["ranks"][0]["module"], "cpu")
     (optimizer,) = trainer.optimizers
-    optimizer.load_state_dict(saved["optimizer_states"][0])
+    optimizer_state.load([optimizer], saved["optimizer_states"], saved["run"].get("optimizers"))
+    if "unaveraged" in saved["run"]:
+        averaged = AveragedWeights(trainer, module, 0)
+        averaged.adopt([optimizer])
+        averaged.resume(saved["run"]["unaveraged"])
     loops.place_at(saved["global_step"], max(1, saved["global_step"] // max(1, saved["epoch"])))
     trainer.strategy.lr_scheduler_configs = []

@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from pgdot.optim.backend import ranks
 from pgdot.optim.interop.optimizers import forget_curvature, is_moment, nested_optimizers
-from pgdot.planning.build_optimizer import SeedBySeed
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.problems.paper.mlp import MLP
@@ -26,6 +25,7 @@ from pgdot.stuck.escape.stall import READ_EVERY, History
 from pgdot.stuck.escape.verdict import WINDOW
 from pgdot.stuck.replay.snapshot import Snapshot, map_tensors
 from pgdot.training.escape import Escape
+from pgdot.training.seed_by_seed import SeedBySeed
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 

@@ -32,7 +32,8 @@ def diagnose_run(config: dict[str, Any], folder: RunFolder, seed: int, **options
     if settings.uses_trainer:
         from pgdot.stuck.sweep.fit_diagnosis import diagnose_fit  # it loads Lightning
 
-        return diagnose_fit(settings, checkpoint, seed, **options)
+        is_as_begun = "revision" not in (folder.read_summary() or {})
+        return diagnose_fit(settings, checkpoint, seed, is_as_begun, **options)
     problem, row = build_problem(settings), settings.seeds.index(seed)
     model = (module.net if isinstance(module, Prepared) else module).train()
     params = trainable(model)

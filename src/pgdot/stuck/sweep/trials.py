@@ -9,11 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from pgdot.planning.build_optimizer import SeedBySeed
 from pgdot.stuck.escape.plateau import PerturbOnPlateau, driver_of, in_place_of
 from pgdot.stuck.escape.verdict import Trial
 from pgdot.stuck.replay.shadow import Call
 from pgdot.training.escape import Escape
+from pgdot.training.seed_by_seed import SeedBySeed
 
 
 class _Trials(Escape):

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from pgdot.lightning_internals import Loops, around, callback, lightning_of
 from pgdot.optim.backend import ranks
-from pgdot.planning.build_optimizer import SeedBySeed
 from pgdot.problems.base import Evaluator
 from pgdot.problems.user.lightning import Lightning
 from pgdot.stuck.replay.obstacles import CannotUndo
 from pgdot.stuck.replay.undo import UndoLog
 from pgdot.stuck.sweep import rivals, trials
 from pgdot.stuck.sweep.kinds import ESCAPES
+from pgdot.training.seed_by_seed import SeedBySeed
 
 
 class _TheOptimizer(SeedBySeed):

@@ -1,17 +1,20 @@
 """Make each epoch's batches follow from the seed, so that a resumed fit can find its place."""
 
+import itertools
 import logging
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DistributedSampler, RandomSampler, Sampler
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, Sampler
 
-from pgdot.lightning_internals import Loops, around
+from pgdot.lightning_internals import Loops, around, around_sampler
 from pgdot.problems import seeding
+from pgdot.put_back import putting_back
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +34,26 @@ class _Shuffled(Sampler[int]):
     def __iter__(self) -> Iterator[int]:
         order = seeding.generator(self._seed, "order", self._epoch()).permutation(self._size)
         return iter(order.tolist())
+
+
+class _SharedOrder:
+    """A sampler that draws the same numbers on all ranks, which take different parts of them."""
+
+    def __init__(self, seed: int, epoch: Callable[[], int], sampler: Any) -> None:
+        self._seed, self._epoch, self._sampler = seed, epoch, sampler
+
+    def __len__(self) -> int:
+        return len(self._sampler)
+
+    def __iter__(self) -> Iterator[Any]:
+        epoch, batches = self._epoch(), itertools.chain.from_iterable([self._sampler])
+        for number in itertools.count():
+            with putting_back():
+                seeding.seed_everything(self._seed, "order", epoch + (number << 24))
+                indices = next(batches, None)
+            if indices is None:
+                return
+            yield indices
 
 
 class BatchOrder:
@@ -67,13 +90,18 @@ class BatchOrder:
         elif _is_plainly_shuffled(loader) and not any(map(_is_plainly_shuffled, self._loaders)):
             shuffled = _Shuffled(len(loader.dataset), self._seed, lambda: trainer.current_epoch)
             loader.batch_sampler.sampler = shuffled
+        if trainer.world_size > 1 and isinstance(loader, DataLoader):
+            around_sampler(loader, partial(_SharedOrder, self._seed, lambda: trainer.current_epoch))
         self._loaders.append(loader)
         self._prepare_epoch()  # Lightning starts the first epoch's loader at once
         return loader
 
     def _prepare_epoch(self) -> None:
         self._at_epoch_start = [generator.get_state() for generator in generators_of(self._loaders)]
-        seeding.seed_everything(self._seed, "order", self._trainer.current_epoch)
+        trainer = self._trainer
+        seeding.seed_everything(
+            self._seed, "order", trainer.current_epoch + (trainer.global_rank << 48)
+        )
 
     def _before_epoch(self, start_epoch: Any) -> None:
         self.seed_batch(self._loops.batches)  # for the hooks
@@ -98,7 +126,7 @@ class BatchOrder:
     def _skip(self, fetcher: Any, count: int) -> None:
         iter(fetcher)
         for number in range(count):
-            self.seed_batch(self._loops.batches - count + number)
+            self.seed_batch(self._loops.batches - count + number, self._trainer.global_rank)
             batch = next(fetcher)[0]
             if number == 0 and self._first_batch not in (None, _checksum(batch)):
                 log.warning(

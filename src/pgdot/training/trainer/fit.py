@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pgdot.errors import InputError
 from pgdot.lightning_internals import Loops, around, overrides
 from pgdot.optim import PerturbedOptimizer
 from pgdot.optim.backend import ranks
-from pgdot.optim.interop.eval_mode import has_eval_mode, in_eval_mode
+from pgdot.optim.interop.eval_mode import in_eval_mode
 from pgdot.optim.interop.optimizers import never_perturbs
 from pgdot.planning import build_trainer
 from pgdot.planning.build_problem import starting_point
@@ -24,11 +24,14 @@ from pgdot.planning.plan import Plan
 from pgdot.planning.rehearsal import named_sources
 from pgdot.problems.user.lightning import Lightning
 from pgdot.problems.user.lightning_scores import batch_size, column_of, loss_in
+from pgdot.put_back import putting_back
 from pgdot.random_state import restore_generators, save_generators
-from pgdot.training import occupation
+from pgdot.training import occupation, optimizer_state
+from pgdot.training.checkpoint import StartOver
+from pgdot.training.trainer.averaged import AveragedWeights
 from pgdot.training.trainer.batch_order import BatchOrder
 from pgdot.training.trainer.epoch_log import EpochLog, gradient_norm
-from pgdot.training.trainer.module_state import ModuleState, restore, uncounted, versions
+from pgdot.training.trainer.module_state import ModuleState, restore, uncounted
 from pgdot.training.trainer.scoring import Scoring
 
 Row = dict[str, float]
@@ -58,6 +61,8 @@ class SeedFit:
         on_pause: Callable[["SeedFit", bool], None],
     ) -> None:
         assert plan.trainer is not None and isinstance(plan.problem, Lightning)
+        if saved and "obstacle" in saved["run"]:
+            raise StartOver(saved["run"]["obstacle"])
         self._settings, self._problem, self._seed = plan.settings, plan.problem, seed
         self._saved, self._on_row, self._on_pause = saved, on_row, on_pause
         self._module, self._data = module, data = plan.problem.for_fit(seed)
@@ -80,12 +85,17 @@ class SeedFit:
         self._recording, self._batch = plan.recording, (None, 0)  # the latest, for the probes
         self._can_continue = self._is_row_due = False
         self._costs: Row = {"grad_evals": 0, "seconds": 0.0}
-        self._averaging: list[Any] = []  # the optimizer, if it evaluates at other weights
+        self._averaged, self._at_end = AveragedWeights(trainer, module, seed), ExitStack()
+        self._recipe = plan.trainer
+        self._restored: dict[str, Any] = {}  # the weights of a resumed fit, until it has started
         self._is_ours = plan.recipe is not None  # a module's own optimizers are its own business
         self.terminated_step: int | None = None
         # Wrappers, since a callback would cost a small model a twentieth of its time.
         trainer.strategy.load_checkpoint = lambda *_, **__: self._saved
+        trainer.strategy.load_optimizer_state_dict = self._load_optimizers
         around(trainer.strategy, "setup", self._set_up)
+        around(trainer, "save_checkpoint", self._with_averaged_weights)
+        around(loops.fit, "on_run_end", self._end_fit)
         around(trainer.strategy, "batch_to_device", self._transfer)
         loops.before_optimizer_step(self._before_optimizer_step)
         around(trainer.strategy, "training_step", self._training_step)
@@ -97,7 +107,6 @@ class SeedFit:
         around(loops.fit, "on_advance_end", self._end_epoch)
         around(loops.validation, "run", self._validate)
         if plan.settings.log_every < 1:
-            loops.also_validate(lambda: self._is_row_due)
             around(loops.epoch, "on_advance_end", self._end_batch)
 
     @property
@@ -115,12 +124,12 @@ class SeedFit:
                 raise InputError(
                     "no step of the last epoch gave a loss: let training_step return it"
                 )
+            has_changed = not _are_equal(self._last_weights, module.state_dict())
             hooks = "on_train_end", "on_fit_end"
-            self._can_continue &= not any(overrides(module, name) for name in hooks)
-            self._can_continue &= self._versions == versions(module)
+            if has_changed or any(overrides(module, name) for name in hooks):
+                self._can_continue = False
             step, last = self.step, _cloned(self.checkpoint())
-            with in_eval_mode(self._averaging):
-                scores = self._scoring.after_fit()
+            scores = self._scoring.after_fit(has_changed)
             last["run"]["only_tested"] = [
                 name for name in scores if name not in self._scoring.latest
             ]
@@ -128,6 +137,17 @@ class SeedFit:
             return last
         finally:
             self._problem.trainer = None
+            self._at_end.close()
+
+    def _end_fit(self, end: Any) -> None:
+        """The hooks, the last checkpoint and the test all get an optimizer's averaged weights."""
+        self._at_end.enter_context(self._averaged.in_place())
+        self._last_weights = _cloned(self._module.state_dict())
+        end()
+
+    def _with_averaged_weights(self, method: Any, *arguments: Any, **options: Any) -> Any:
+        with self._averaged.in_place():
+            return method(*arguments, **options)
 
     # Starting and resuming
 
@@ -137,7 +157,9 @@ class SeedFit:
             problem, module = self._problem, self._module
             problem.materialize(module, self._seed)
             is_given = problem.own_start or self._settings.initialization.kind == "normal"
-            if is_given and self._saved is None:
+            if self._saved is not None:  # as the checkpoint and the callbacks have left them
+                self._restored = _cloned(module.state_dict())
+            elif is_given:
                 start = problem.split(starting_point(self._settings, problem, self._seed))
                 for param, values in zip(problem.parameters_of(module), start, strict=True):
                     param.copy_(values)
@@ -149,16 +171,25 @@ class SeedFit:
                 spec = self._settings.escape
                 self._escape = experimental.FitEscape(spec, self._problem, trainer, self._seed)
 
+    def _load_optimizers(self, saved: dict[str, Any]) -> None:
+        states, more = saved["optimizer_states"], saved["run"].get("optimizers")
+        optimizer_state.load(self.trainer.optimizers, states, more)
+
     def _start(self, start: Any) -> None:
         start()
         saved, self._saved = self._saved, None
         self._global_step = self.trainer.global_step
-        self._averaging = [o for o in self.trainer.optimizers if self._is_ours and has_eval_mode(o)]
+        self._averaged.adopt(self.trainer.optimizers if self._is_ours else [])
+        self._saves_in_epoch = not (
+            self._loops.step_draws_batches or build_trainer.acts_at_epoch_start(self.trainer)
+        )
         if saved is None:
             return
         # Only now, since Lightning has called on_fit_start and on_train_start once more.
-        self.trainer.strategy.load_model_state_dict(saved, strict=self._module.strict_loading)
-        run, loops = saved["run"], self._loops
+        self._module.load_state_dict(self._restored, strict=False)
+        run, loops, self._restored = saved["run"], self._loops, {}
+        if "unaveraged" in run:
+            self._averaged.resume(run["unaveraged"])
         if len(run["ranks"]) != self.trainer.world_size:
             raise InputError(
                 f"this run was begun on {len(run['ranks'])} device(s), and now has "
@@ -200,10 +231,15 @@ class SeedFit:
             "costs": dict(self._costs),
             **({"escape": escape.state_dict()} if escape else {}),
         }
-        if self._averaging:
-            with in_eval_mode(self._averaging):
-                run["averaged"] = _cloned(dict(self._module.named_parameters()))
-        return self._loops.checkpoint() | {"run": run}
+        if self._state.has_other_parameters():
+            run["obstacle"] = "its parameters have been replaced, as pruning does"
+        with self._averaged.in_place():
+            run["optimizers"] = list(map(optimizer_state.save, self.trainer.optimizers))
+            saved = self._loops.checkpoint() | {"run": run}
+            if self._averaged.unaveraged:
+                run["unaveraged"] = self._averaged.unaveraged
+                return _cloned(saved)
+            return saved
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -218,8 +254,8 @@ class SeedFit:
     def _next_batch(self, advance: Any, fetcher: Any) -> None:
         loops = self._loops
         if self._is_mid_epoch and self._is_between_steps and not fetcher.done:
-            self._on_pause(self, not loops.step_draws_batches)
-        self._order.seed_batch(loops.batches)
+            self._on_pause(self, self._saves_in_epoch)
+        self._order.seed_batch(loops.batches, self._rank)
         self._is_mid_epoch = True
         started = jit.clock()
         advance(fetcher)
@@ -237,7 +273,7 @@ class SeedFit:
     def _before_batch(self, batch: Any) -> None:
         if self._escape and self._is_between_steps:
             self._escape.before_step(self.step, batch, self._loops.batches_in_epoch)
-        if self._escape or self._rank:  # each rank has noise of its own
+        if self._escape:
             self._order.seed_batch(self._loops.batches, self._rank)
         if self._recording.probes:
             self._batch = batch, self._loops.batches_in_epoch
@@ -262,7 +298,8 @@ class SeedFit:
 
     def _again(self, training_step: Any, arguments: tuple[Any, ...]) -> Any:
         """With the same dropout masks, and without counting for the logs."""
-        self._order.seed_batch(self._loops.batches - 1, self._rank)
+        if not self._recipe.needs_gradient_first:  # which sees to the masks itself
+            self._order.seed_batch(self._loops.batches - 1, self._rank)
         weight, self._log.weight = self._log.weight, 0
         with uncounted(self._module):
             output = training_step(*arguments)
@@ -282,7 +319,7 @@ class SeedFit:
             self._escape.change_gradient()
         is_last = trainer.is_last_batch or self._global_step + 1 == trainer.max_steps
         if not experimental.is_extra_call() and (is_last or self._is_logged_in_epoch()):
-            self._grad_norm = gradient_norm(optimizer)
+            self._grad_norm = gradient_norm(optimizer, self._loops.gradient_scale(optimizer))
 
     def _after_batch(self) -> None:
         trainer = self.trainer
@@ -314,11 +351,14 @@ class SeedFit:
         is_due, self._is_row_due = self._is_row_due and not self.trainer.should_stop, False
         loss, logged = self._log.so_far() if is_due else (None, {})
         if loss is not None:
+            self._scoring.validate_aside()
             self._add_row(self._measure(loss, logged, has_snapshot=False))
             self._grad_norm = None
 
     def _validate(self, run: Any) -> Any:
-        with in_eval_mode(self._averaging):
+        # Where log_every decides when it validates, a model must not remember that it did.
+        undoing = nullcontext() if self._recipe.is_watched else putting_back(self._module)
+        with self._averaged.in_place(), undoing:
             return run()
 
     def _add_row(self, measured: Measured) -> None:
@@ -352,7 +392,6 @@ class SeedFit:
         self._grad_norm = None
         if is_last:
             self._can_continue = not trainer.should_stop and self.step != trainer.max_steps
-            self._versions = versions(self._module)
         else:
             self._on_pause(self, True)
 
@@ -368,7 +407,11 @@ class SeedFit:
         trainer, escape, ours = self.trainer, self._escape, self._ours()
         norm = math.nan if self._grad_norm is None else self._grad_norm.item()
         row = {"loss": loss, "grad_norm": norm, **{column_of(n): v for n, v in logged.items()}}
-        with escape.decided() if escape else nullcontext(), in_eval_mode(self._averaging):
+        averaged = self._averaged
+        as_scored = (
+            averaged.in_place() if self._recording.probes else in_eval_mode(averaged.optimizers)
+        )
+        with escape.decided() if escape else nullcontext(), as_scored:
             is_known = all(one in ours or never_perturbs(one) for one in trainer.optimizers)
             total = sum(one.activity.perturbations for one in ours)
             row["perturbations"] = total if is_known else math.nan
@@ -413,3 +456,13 @@ def _joined(measured: Measured, scores: Row) -> Measured:
 def _cloned(value: Any) -> Any:
     """A validation or a test that follows may write to the module's tensors."""
     return torch.utils._pytree.tree_map_only(Tensor, lambda t: t.detach().clone(), value)
+
+
+def _are_equal(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """By value, since Lightning's weight averages write to ``.data``, which leaves no mark."""
+    tensors = [name for name, value in one.items() if isinstance(value, Tensor)]
+    if one.keys() != other.keys():
+        return False
+    return all(
+        torch.equal(one[name].cpu().to_dense(), other[name].cpu().to_dense()) for name in tensors
+    )

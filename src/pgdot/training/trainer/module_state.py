@@ -56,6 +56,10 @@ class ModuleState:
         self._module = module
         self._plumbing = vars(lightning_of(module).LightningModule()).keys() - {"training"}
         self._at_start = {key: stamp for key, _, stamp in self._entries()}
+        self._parameters = dict(module.named_parameters()).keys()
+
+    def has_other_parameters(self) -> bool:
+        return dict(self._module.named_parameters()).keys() != self._parameters
 
     def _entries(self) -> Iterator[tuple[tuple[str, str], Any, tuple[Any, list[int]]]]:
         for path, part in self._module.named_modules():

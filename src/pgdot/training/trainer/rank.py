@@ -24,6 +24,7 @@ def _train(rank: int, folder: Path) -> None:
     import torch
 
     from pgdot.messages import show_log
+    from pgdot.planning import corrections
     from pgdot.planning.identify import Identity
     from pgdot.planning.plan import make_plan
     from pgdot.training.callbacks import DeferredSignals
@@ -39,6 +40,8 @@ def _train(rank: int, folder: Path) -> None:
         gpus, local = order.settings.trainer.get("devices"), int(os.environ["LOCAL_RANK"])
         torch.cuda.set_device(gpus[local] if isinstance(gpus, list) else local)
     plan = make_plan(order.settings, order.allocation, Identity(order.config, order.folder, None))
+    if "revision" not in order.extra:
+        corrections.go_on_as_begun(plan)
     logger.setLevel(logging.WARNING if rank else logging.INFO)
     with DeferredSignals(folder / "stop") as signals, training_mode(order.extra, rank):
         Seeds(plan, signals, order.extra, rank).train(order.is_inherited)

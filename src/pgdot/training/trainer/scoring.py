@@ -7,14 +7,28 @@ from functools import partial
 from typing import Any
 
 from pgdot.errors import brief
-from pgdot.lightning_internals import Hook, Loops, around, overrides
+from pgdot.lightning_internals import (
+    Hook,
+    Loops,
+    around,
+    averaging_callbacks,
+    lightning_of,
+    overrides,
+)
 from pgdot.optim.backend import ranks
+from pgdot.planning.build_trainer import silent_logger
 from pgdot.problems.user.lightning import Data, Lightning, measuring
 from pgdot.problems.user.lightning_scores import Evaluation, Sources, column_of
 from pgdot.training.trainer.batch_order import generators_of
 from pgdot.training.trainer.module_state import versions
 
 log = logging.getLogger(__name__)
+
+_VALIDATION_HOOKS = [
+    f"on_validation_{part}{moment}"
+    for part in ("", "epoch_", "batch_")
+    for moment in ("start", "end")
+]
 
 
 class Scoring:
@@ -27,6 +41,7 @@ class Scoring:
         self._found = Evaluation()  # of the pass that is under way
         self.latest: dict[str, float] = {}  #: the columns of the latest validation
         self._validated: Any = None  # the weights' versions at that time
+        self._validated_at = -1  # and the batches so far
         self._asks_training_step = problem.sources.loss_from == "training_step"
         if self._asks_training_step and not overrides(module, "validation_step"):
             vars(module)["validation_step"] = Hook(_no_step)  # or Lightning would not validate
@@ -72,7 +87,38 @@ class Scoring:
         results = run()
         if not self._trainer.sanity_checking:
             self.latest, self._validated = self._validation_columns(results), self._weights()
+            self._validated_at = Loops(self._trainer).batches
         return results
+
+    def validate_aside(self) -> None:
+        """For a row between two validations. Only ``validation_step`` runs, and leaves no trace."""
+        trainer, module, loops = self._trainer, self._module, Loops(self._trainer)
+        if not trainer.enable_validation or self._validated_at == loops.batches:
+            return
+        pl, validated = lightning_of(module), self._validated
+        callbacks, loggers, averaging = (
+            trainer.callbacks,
+            trainer.loggers,
+            averaging_callbacks(trainer),
+        )
+        try:
+            trainer.callbacks = []
+            trainer.loggers = [silent_logger(pl, trainer.default_root_dir) for _ in loggers]
+            with loops.aside(), measuring(module):
+                del vars(module)["log"]
+                vars(module).update(dict.fromkeys(_VALIDATION_HOOKS, _no_hook))
+                for callback in averaging:
+                    callback._copy_average_to_current(module)
+                loops.validate()
+        except Exception as error:
+            self.latest = {}
+            log.warning(
+                "Rows inside an epoch have no validation scores: without the module's hooks "
+                "around it, validation_step fails (%s).",
+                brief(error),
+            )
+        finally:
+            trainer.callbacks, trainer.loggers, self._validated = callbacks, loggers, validated
 
     def _weights(self) -> Any:
         return self._trainer.global_step, versions(self._module)
@@ -98,11 +144,12 @@ class Scoring:
             logged[name] = values[0] if len(set(values)) == 1 else sum(values) / len(values)
         return Evaluation(logged, sum(one[1] for one in each), sum(one[2] for one in each))
 
-    def after_fit(self) -> dict[str, float]:
+    def after_fit(self, has_changed: bool) -> dict[str, float]:
         """The scores of the final weights, which may have changed since the last validation."""
         trainer, module, data = self._trainer, self._module, self._data
         can_validate = overrides(module, "validation_step") and data.has("val", module)
-        is_stale = ranks.on_any(self._validated != self._weights(), trainer.strategy.root_device)
+        is_stale = has_changed or self._validated != self._weights()
+        is_stale = ranks.on_any(is_stale, trainer.strategy.root_device)
         if can_validate and trainer.limit_val_batches and is_stale:
             self._found = Evaluation()
             results = trainer.validate(module, data.val, None, False, data.datamodule)
@@ -124,4 +171,8 @@ class Scoring:
 
 
 def _no_step(batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    pass
+
+
+def _no_hook(*_: Any, dataloader_idx: int = 0) -> None:
     pass

@@ -12,6 +12,7 @@ from pgdot.planning.plan import Plan
 from pgdot.results.folder import FORMAT_VERSION
 from pgdot.results.metrics import Point, Tally, write_rows
 from pgdot.results.trajectory import Trajectories
+from pgdot.training import checkpoint
 from pgdot.training.callbacks import DeferredSignals, ProgressBar
 from pgdot.training.loggers.choice import run_logs
 from pgdot.training.occupation import Snapshot
@@ -80,7 +81,7 @@ class Seeds:
 
     def _load(self, seed: int) -> dict[str, Any] | None:
         path = seed_files.path_of(self._plan.folder, self.seeds, seed)
-        return seed_files.load(path) if path.exists() else None
+        return checkpoint.load(path) if path.exists() else None
 
     # What the loggers read
 
@@ -142,13 +143,14 @@ class Seeds:
             self._log_the_rest()
         except _Stopped:
             self._publish("interrupted")
-        else:
-            self._publish("diverged" if self.tally.all_diverged else "finished")
+            return
         finally:
             if self._bar:
                 self._bar.close()
             for one in self._logs:
                 one.close(succeeded=self.done)
+        # Only now: a run that is killed before the loggers have closed completes their curves.
+        self._publish(self.tally.end_status)
 
     def _announce(self, seed: int) -> None:
         name, step = self._plan.folder.path.name, self._records[seed].step
@@ -158,8 +160,16 @@ class Seeds:
 
     def _fit(self, seed: int) -> None:
         self._seed, self._counted_at = seed, time.monotonic()
-        fit = SeedFit(self._plan, self._seed, self._load(self._seed), self._add_row, self._pause)
-        last = fit.run()
+        try:
+            fit = SeedFit(self._plan, seed, self._load(seed), self._add_row, self._pause)
+            last = fit.run()
+        except checkpoint.StartOver as reason:
+            log.info("Starting seed %d of %s over: %s.", seed, self._plan.folder.path.name, reason)
+            self._records[seed] = SeedRecord()
+            self._trajectories.keep(seed, [])
+            self._extra.pop("continued_from", None)
+            fit = SeedFit(self._plan, seed, None, self._add_row, self._pause)
+            last = fit.run()
         self._records[self._seed].is_finished = True
         self._save(fit, last)
         if self._bar:

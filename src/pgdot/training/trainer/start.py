@@ -9,7 +9,7 @@ from pgdot.errors import InputError
 from pgdot.planning.plan import Plan
 from pgdot.problems.user.lightning import Lightning
 from pgdot.results.folder import RunFolder
-from pgdot.training import continuation, occupation
+from pgdot.training import checkpoint, continuation, occupation
 from pgdot.training.trainer import seed_files, upgrade
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def prepare(plan: Plan, note_origin: Callable[[str], None]) -> bool:
     """Write the checkpoints that the fits start from. Returns whether they are another run's."""
     if plan.folder.checkpoint.exists():
-        if seed_files.is_stacked(seed_files.load(plan.folder.checkpoint)):
+        if seed_files.is_stacked(checkpoint.load(plan.folder.checkpoint)):
             _write(plan, [_checkpoint_of(plan.folder, plan, s) for s in plan.settings.seeds])
         return False
     for folder in () if plan.settings.fresh else continuation.shorter_folders(plan):
@@ -66,6 +66,8 @@ def _write(plan: Plan, checkpoints: list[dict[str, Any]]) -> None:
 
 def _obstacle(saved: dict[str, Any]) -> str | None:
     run = saved["run"]
+    if "obstacle" in run:
+        return run["obstacle"]
     if run["uses_length"]:
         return "its module or its schedule reads max_epochs"
     if run.get("escape", {}).get("was_cut"):

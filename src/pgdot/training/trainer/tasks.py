@@ -39,7 +39,9 @@ class Tasks:
     def __enter__(self) -> "Tasks":
         if self.count > 1:
             cluster = SLURMEnvironment(auto_requeue=False)
-            self._address = socket.gethostbyname(cluster.main_address)
+            # A node may know its own name as a loopback address, which is of no use to the others.
+            name, is_one_node = cluster.main_address, self._plan.allocation.nodes == 1
+            self._address = socket.gethostbyname(name) if is_one_node else name
             place = self._address, cluster.main_port, self.count, self.number == 0
             self._store = TCPStore(*place, timeout=_PATIENCE)
         return self
