@@ -24,6 +24,7 @@ from pgdot.random_state import is_generator
 
 PACKAGES = ("pytorch_lightning", "lightning.pytorch")
 _RELIED_ON = (
+    *("_checkpoint_connector.restore_callbacks", "_checkpoint_connector._select_ckpt_path"),
     *("_checkpoint_connector.dump_checkpoint", "_signal_connector.register_signal_handlers"),
     *("_logger_connector._callback_metrics", "fit_loop._combined_loader"),
     *("precision_plugin._wrap_closure", "fit_loop.epoch_loop.automatic_optimization._make_closure"),
@@ -243,6 +244,17 @@ class Loops:
                 yield
             finally:
                 trainer._last_val_time = last_time
+
+    def around_loading_callbacks(self, wrapper: Callable[..., None]) -> None:
+        around(self._trainer._checkpoint_connector, "restore_callbacks", wrapper)
+
+    def resume_only_when_told(self) -> None:
+        """Or a fit takes up what ``OnExceptionCheckpoint`` has saved, even in another run."""
+
+        def select(plain: Any, stage: Any, path: Any, *more: Any, **options: Any) -> Any:
+            return None if path is None else plain(stage, path, *more, **options)
+
+        around(self._trainer._checkpoint_connector, "_select_ckpt_path", select)
 
     def leave_signals_alone(self) -> None:
         """Lightning's handler of SIGTERM would end the fit without saving it."""

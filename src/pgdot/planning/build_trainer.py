@@ -110,6 +110,7 @@ class TrainerRecipe:
             trainer = _noting_the_length(pl.Trainer)(callbacks=[*callbacks, *ours], **options)
         check_version(trainer)
         Loops(trainer).leave_signals_alone()
+        Loops(trainer).resume_only_when_told()
         trainer.passive_callbacks = passive
         if self.create_graph:
             create_graphs(trainer)

@@ -51,7 +51,9 @@ def traced_roles(module: nn.Module, loss: Tensor) -> dict[str, str]:
             roles[param] = "embeddings"  # such as a table of positions, or a class token
     last = graph.without_later({*products.values(), *graph.products_with(set(roles))})
     outputs = [param for param, use in products.items() if use in last]
-    if not outputs or set(products) <= set(module.parameters(recurse=False)):
+    tables = {param for param, role in roles.items() if role == "embeddings"}
+    has_head = bool(outputs or last & graph.products_with(tables))
+    if not has_head or set(products) <= set(module.parameters(recurse=False)):
         # It is fed its own output, or is a bare product such as U @ V.
         defined = roles_of(module, dict(module.named_parameters()))
         outputs = [param for param in products if defined[named[param]] == "output"]

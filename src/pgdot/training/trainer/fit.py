@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pgdot import experimental, jit
 from pgdot.config import schema
-from pgdot.errors import InputError
+from pgdot.errors import InputError, brief
 from pgdot.lightning_internals import Loops, around, overrides
 from pgdot.optim import PerturbedOptimizer
 from pgdot.optim.backend import ranks
@@ -93,6 +93,7 @@ class SeedFit:
         # Wrappers, since a callback would cost a small model a twentieth of its time.
         trainer.strategy.load_checkpoint = lambda *_, **__: self._saved
         trainer.strategy.load_optimizer_state_dict = self._load_optimizers
+        loops.around_loading_callbacks(_or_start_over)
         around(trainer.strategy, "setup", self._set_up)
         around(trainer, "save_checkpoint", self._with_averaged_weights)
         around(loops.fit, "on_run_end", self._end_fit)
@@ -129,6 +130,7 @@ class SeedFit:
             if has_changed or any(overrides(module, name) for name in hooks):
                 self._can_continue = False
             step, last = self.step, _cloned(self.checkpoint())
+            last["run"]["optimizers"] = _cloned(self._last_optimizers)
             scores = self._scoring.after_fit(has_changed)
             last["run"]["only_tested"] = [
                 name for name in scores if name not in self._scoring.latest
@@ -144,6 +146,8 @@ class SeedFit:
         self._at_end.enter_context(self._averaged.in_place())
         self._last_weights = _cloned(self._module.state_dict())
         end()
+        # Now, since the teardown moves their state to the CPU, and rebuilds its containers.
+        self._last_optimizers = list(map(optimizer_state.save, self.trainer.optimizers))
 
     def _with_averaged_weights(self, method: Any, *arguments: Any, **options: Any) -> Any:
         with self._averaged.in_place():
@@ -441,6 +445,13 @@ class SeedFit:
             flat = torch.cat([p.detach().flatten() for p in self._problem.parameters_of(module)])
             x = flat.to("cpu", torch.promote_types(flat.dtype, torch.float32)).numpy()
         return probed, x
+
+
+def _or_start_over(load_callbacks: Callable[[], None]) -> None:
+    try:
+        load_callbacks()
+    except Exception as error:  # as Lightning's own SpikeDetection does
+        raise StartOver(f"a callback cannot load its state ({brief(error)})") from error
 
 
 def _joined(measured: Measured, scores: Row) -> Measured:
