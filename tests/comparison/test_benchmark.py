@@ -12,6 +12,7 @@ from unittest.mock import patch
 
 import pandas as pd
 import pytest
+import torch
 from support.command import PLUGINS, wait_until
 
 import pgdot
@@ -73,6 +74,19 @@ def test_it_says_how_many_runs_grows_and_gives_a_verdict(cli):
     with patch("pgdot.comparison.report._pictures", return_value=[]):
         cli("report moved")
     assert Path("moved/table.csv").read_text() == written
+
+
+@pytest.mark.parametrize("schedule", ["scheduler=warmup_cosine", "experiment=plateau/warm_up"])
+@pytest.mark.slow
+def test_schedule_free_gets_its_own_warm_up_and_no_scheduler(cli, schedule):
+    line = f"{ROWS} {schedule} optimizer=adamw,schedule_free steps=40 tuning_runs=1 final_seeds=1"
+    assert list(benchmark(line).table.optimizer) == ["adamw", "schedule_free"]
+    for run in pgdot.load("benchmark").runs:
+        is_free = run.summary["optimizer"] == "schedule_free"
+        assert ("scheduler" in run.config) == (not is_free)
+        (saved,) = torch.load(run.path / "last.ckpt")["optimizer_states"]
+        if is_free:
+            assert saved["seeds"][0]["param_groups"][0]["warmup_steps"] == 2
 
 
 @pytest.mark.slow

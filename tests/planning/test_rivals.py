@@ -3,6 +3,7 @@
 import copy
 import sys
 
+import check_optimizers
 import pytest
 import schedulefree
 import torch
@@ -13,10 +14,12 @@ from torch.nn.functional import cross_entropy
 
 import pgdot
 from pgdot.planning.param_groups import grouped
+from pgdot.problems import seeding
 from pgdot.problems.roles import roles_of
 from pgdot.rivals import MuonWithAdamW
 
 ROWS = "problem=rows initialization=pytorch problem.own_split=true"
+NETWORK = "problem=dataset problem._target_=rivalry.rows initialization=pytorch"
 TRAINER = "trainer.gradient_clip_val=99"
 
 needs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
@@ -84,7 +87,8 @@ def test_schedule_free_is_scored_and_loaded_at_its_averaged_weights(cli, way):
 @pytest.mark.parametrize("way", ["block_steps=5", TRAINER])
 @pytest.mark.slow
 def test_they_resume_exactly(cli, monkeypatch, optimizer, way):
-    line = f"{ROWS} optimizer={optimizer} {way}"
+    line = f"{NETWORK} problem.batch_size=8 +model._target_=rivalry.Normed epochs=3"
+    line += f" optimizer={optimizer} {way}"
     if way == TRAINER:
         interrupt_fit(cli, monkeypatch, line, 9)
     else:
@@ -137,6 +141,67 @@ def test_the_character_transformer_trains_with_muon(cli):
     cli.train(f"problem=characters problem.width=8 optimizer=muon epochs=2 {limits}", EXAMPLES)
     first, second = pgdot.load().metrics.val_loss
     assert second < first
+
+
+@needs_muon
+@pytest.mark.parametrize("way", ["", "num_workers=0"])
+@pytest.mark.slow
+def test_muon_ends_as_a_loop_with_the_groups_that_its_readme_asks_for(cli, way):
+    line = "problem=dataset problem._target_=check_optimizers.data initialization=pytorch loss=mse"
+    line += f" +model._target_=check_optimizers.Model optimizer=muon epochs=3 {way}"
+    own_group = "optimizer.param_groups.mine.params=3.weight optimizer.param_groups.mine.lr=0"
+    assert "no hidden matrix" in cli.refusal(f"{line} {own_group}")  # it came before the role
+    cli.train(line)
+    seeding.seed_everything(0, "start")
+    model, (x, y) = check_optimizers.Model(), check_optimizers.data().tensors
+    hidden = model.net[3].weight
+    muon = torch.optim.Muon([hidden], 0.01, adjust_lr_fn="match_rms_adamw")
+    adamw = torch.optim.AdamW(
+        [p for p in model.parameters() if p is not hidden], 0.01, weight_decay=0.1
+    )
+    for _ in range(3):
+        model.zero_grad()
+        nn.functional.mse_loss(model(x.double()), y.double()).backward()
+        muon.step()
+        adamw.step()
+    torch.testing.assert_close(weights(), model.state_dict())
+
+
+def test_a_group_of_hidden_weights_has_the_first_convolution_unless_it_is_muons():
+    params, found = ["first", "second"], {"first": "input", "second": "hidden"}
+    assert grouped(params, found, {"hidden": {"lr": 0}}, False) == [{"lr": 0, "params": params}]
+    assert grouped(params, found, {"hidden": {"use_muon": True}}, False)[1]["params"] == ["second"]
+
+
+@pytest.mark.parametrize("way", ["", "callbacks=model_checkpoint val_share=0 "])
+@pytest.mark.slow
+def test_schedule_free_warms_up_and_gets_batch_norm_statistics_for_its_average(cli, way):
+    line = f"{NETWORK} +model._target_=rivalry.Normed optimizer=schedule_free optimizer.lr=0.3"
+    line += f" optimizer.warmup_steps=0.25 epochs=12 {way}"
+    cli.train(f"{line} callbacks.model_checkpoint.monitor=null" if way else line, PLUGINS)
+    seeding.seed_everything(0, "start")
+    model, (train, test) = sys.modules["rivalry"].Normed(), sys.modules["rivalry"].rows()
+    optimizer = schedulefree.AdamWScheduleFree(model.parameters(), 0.3, warmup_steps=3)
+    optimizer.train()
+    for _ in range(12):
+        optimizer.zero_grad()
+        cross_entropy(model(train.tensors[0]), train.tensors[1]).backward()
+        optimizer.step()
+    optimizer.eval()
+    stale = cross_entropy(copy.deepcopy(model).eval()(test.tensors[0]), test.tensors[1]).item()
+    with torch.no_grad():
+        for _ in range(200):
+            model(train.tensors[0])
+    expected = cross_entropy(model.eval()(test.tensors[0]), test.tensors[1]).item()
+    assert stale != pytest.approx(expected, rel=0.02)
+    assert cli.run().summary["test_loss"] == pytest.approx([expected], rel=1e-3)
+
+    saved = [torch.load(path)["state_dict"] for path in cli.folder.glob("runs/*/seed_0/**/*.ckpt")]
+    assert len(saved) == (1 if way else 0)
+    for state in (weights(), *saved):
+        model.load_state_dict({name.removeprefix("net."): value for name, value in state.items()})
+        found = cross_entropy(model(test.tensors[0]), test.tensors[1]).item()
+        assert found == pytest.approx(expected, rel=1e-3)
 
 
 def test_muon_says_which_torch_it_needs(cli, monkeypatch):

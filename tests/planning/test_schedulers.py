@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from compare_runs import differences
@@ -91,3 +93,19 @@ def test_each_seed_has_its_own_plateau(cli):
 )
 def test_a_wrong_scheduler_is_explained(cli, line, message):
     assert message in cli.refusal(line)
+
+
+ROWS = "problem=dataset problem._target_=rivalry.rows initialization=pytorch optimizer=sgd"
+
+
+@pytest.mark.parametrize("way", ["", "num_workers=0"])
+def test_warmup_cosine_rises_over_its_share_of_the_run(cli, way):
+    line = f"{ROWS} scheduler=warmup_cosine scheduler.warmup=0.4 optimizer.lr=1 steps=10 {way}"
+    cli.train(line, PLUGINS)
+    falling = [(1 + math.cos(math.pi * step / 6)) / 2 for step in range(7)]
+    assert metrics(cli.run()).lr.tolist() == pytest.approx([0.5, 0.75, 1, *falling])
+
+
+def test_a_warmup_in_steps_is_refused(cli):
+    line = "problem=staircase scheduler=warmup_cosine scheduler.warmup=100"
+    assert "must be a share of the run" in cli.refusal(line)

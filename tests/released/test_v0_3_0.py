@@ -132,10 +132,21 @@ def assert_has(found, stored_file):
 def test_a_benchmark_gives_its_frames_again_without_training(name, tmp_path):
     folder = copy_of_benchmark(name, tmp_path)
     before = {path: path.read_bytes() for path in folder.rglob("last.ckpt")}
-    result = benchmarks.benchmark(name, folder)
+    as_stored = ["search.schedule_free.warmup_steps=null"] if name == "data" else []
+    result = benchmarks.benchmark(name, folder, *as_stored)
     assert {path: path.read_bytes() for path in folder.rglob("last.ckpt")} == before
     for frame in ("table", "tuning", "final", "costs"):
         assert_has(getattr(result, frame), program.HERE / f"benchmarks/{name}_{frame}.csv")
+
+
+@pytest.mark.slow
+def test_a_benchmark_does_not_take_schedule_free_without_a_warm_up_for_finished(tmp_path):
+    folder = copy_of_benchmark("data", tmp_path)
+    before = {path.name for path in folder.glob("runs/*/*")}
+    final = benchmarks.benchmark("data", folder).final
+    is_stored = final.set_index("optimizer")["run"].isin(before)
+    assert is_stored["adamw"].all()
+    assert not is_stored["schedule_free"].any()
 
 
 @pytest.mark.slow

@@ -84,6 +84,22 @@ def test_a_killed_offline_run_syncs_whole_and_a_csv_logger_loses_nothing(cli, se
     assert set(logged.step) == set(metrics(run).step)
 
 
+@pytest.mark.parametrize("way", ["", "num_workers=0"], ids=["own loop", "Trainer"])
+def test_a_run_that_is_killed_as_its_log_closes_syncs_whole(cli, service, way):
+    line = f"problem=rows optimizer=adam epochs=3 logger=wandb {way}"
+    program = (
+        "import os, sys, wandb; from pgdot.cli.main import main; "
+        "wandb.Run.finish = lambda *_, **__: os.killpg(0, 9); main(sys.argv[1:])"
+    )
+    command = [sys.executable, "-c", program, "train", *line.split(), PLUGINS]
+    assert subprocess.run(command, start_new_session=True).returncode == -signal.SIGKILL
+    assert cli.run().status == "interrupted"
+    cli.train(line, PLUGINS)
+    sync(run := cli.run())
+    assert run.status == "finished"
+    assert_whole(service, run)
+
+
 def test_a_deleted_run_gets_a_new_id(cli, service, monkeypatch):
     service.deleted.add(old := interrupt(cli, monkeypatch, ONLINE).summary["wandb_id"])
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "5")  # the client retries for that long

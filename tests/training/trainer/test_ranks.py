@@ -64,3 +64,20 @@ def test_a_problem_with_data_on_two_ranks_with_an_escape(cli):
     last = metrics(cli.run()).iloc[-1]
     assert last.resets > 0
     assert min(last.val_accuracy, last.test_accuracy) > 0.8
+
+
+def test_ranks_share_the_order_and_the_optimizers_random_numbers_but_not_the_loaders(cli):
+    line = "problem=lightning problem._target_=rivalry.OnRanks epochs=1 trainer.devices=2"
+    cli.train(f"{line} optimizer=sgd optimizer._target_=rivalry.Jumps", PLUGINS)
+    (first, own_weights), (second, other_weights) = (torch.load(f"rank_{n}.pt") for n in range(2))
+    torch.testing.assert_close(own_weights, other_weights, rtol=0, atol=0)
+    for loader in torch.cat([first, second], 1):  # without a worker, and with one
+        assert sorted(loader[:, 0].tolist()) == list(range(16))
+        assert len(loader[:, 1].unique()) == 16
+
+
+def test_ranks_share_out_a_stream(cli):
+    line = "problem=dataset problem._target_=rivalry.Numbers +model._target_=rivalry.Noting"
+    cli.train(f"{line} problem.batch_size=4 optimizer=sgd epochs=1 trainer.devices=2", PLUGINS)
+    seen = [(cli.folder / f"numbers_{rank}").read_text().split() for rank in range(2)]
+    assert sorted(map(int, seen[0] + seen[1])) == list(range(32))

@@ -114,3 +114,29 @@ THEORY = "optimizer=pgd_theory optimizer.ell=1 optimizer.rho=1 optimizer.delta_f
 )
 def test_what_cannot_work_is_refused_before_training(cli, line, message):
     assert message in cli.refusal(line, PLUGINS)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("trainer.devices=5000", "trainer.devices=5000 starts as many processes"),
+        ("num_workers=1000000", "num_workers=1000000 starts as many processes"),
+        ("trainer.accumulate_grad_batches=-1", "accumulate_grad_batches=-1: give 1 or more"),
+        ("trainer.accumulate_grad_batches=1.5", "give a whole number"),
+        ("trainer.max_steps=0", "max_steps=0: give 1 or more"),
+        ("trainer.limit_train_batches=0", "limit_train_batches=0: give a number of batches"),
+        ("trainer.gradient_clip_val=-1", "gradient_clip_val=-1: give 0 or more"),
+        ("trainer.max_steps=4 steps=5", "set only one"),
+    ],
+)
+def test_absurd_values_are_refused_with_their_cause(cli, words, message):
+    assert message in cli.refusal(f"problem=blobs {words}", PLUGINS)
+
+
+@pytest.mark.parametrize("shares", [False, True])
+@pytest.mark.slow
+def test_workers_read_a_stream_once(cli, shares):
+    line = f"problem=dataset problem._target_=rivalry.Numbers +problem.shares={shares}"
+    said = cli.train(f"{line} problem.batch_size=8 optimizer=sgd epochs=1 num_workers=2", PLUGINS)
+    assert cli.run().summary["steps"] == 4
+    assert ("One worker reads the stream" in said.err) == (not shares)
