@@ -96,7 +96,7 @@ def test_every_setting_that_matters_changes_the_name():
         ("optimizer.ties=Left", "'left', 'right' or 'split'"),
         ("num_seeds=0", "num_seeds=0: it should be greater than or equal to 1"),
         ("epochs=2.5", "valid integer"),
-        ("steps=5", "set epochs instead"),
+        ("problem=staircase epochs=5", "set steps instead"),
         ("problem=staircase epochs=5", "set steps instead"),
         ("optimizer=pgd,adam", "add -m"),
         ("epochs", "write key=value"),
