@@ -97,7 +97,6 @@ def test_every_setting_that_matters_changes_the_name():
         ("num_seeds=0", "num_seeds=0: it should be greater than or equal to 1"),
         ("epochs=2.5", "valid integer"),
         ("problem=staircase epochs=5", "set steps instead"),
-        ("problem=staircase epochs=5", "set steps instead"),
         ("optimizer=pgd,adam", "add -m"),
         ("epochs", "write key=value"),
         ("problem=image_folder", "add problem.root="),

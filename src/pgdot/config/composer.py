@@ -7,6 +7,8 @@ objects behind it. They are internal to Hydra, which is why its version is pinne
 import argparse
 import copy
 import importlib
+import itertools
+import math
 import re
 import sys
 import uuid
@@ -41,6 +43,7 @@ from pgdot.config import spelling
 from pgdot.config.source import CONF_DIR, TextConfigSource
 from pgdot.errors import InputError
 
+MOST_RUNS = 100_000  #: of one command, which holds them all in memory
 _added: list[str] = []
 _of_latest_sweep: dict[uuid.UUID, "JobConfigs"] = {}
 
@@ -73,6 +76,7 @@ class Composer:
         self.config_dir = config_dir and str(Path(config_dir).expanduser().resolve())
         self.import_folders = [str(Path.cwd())]
         version.setbase("1.3")
+        TextConfigSource.loaded.clear()
         search_path = create_config_search_path(str(CONF_DIR))
         if config_dir is not None:
             folder = Path(config_dir).expanduser().resolve()
@@ -137,6 +141,11 @@ class Composer:
         loader = self.hydra.config_loader
         with self.short_errors(overrides):
             parsed = OverridesParser.create(loader).parse_overrides(overrides)
+            sweeps = {one.get_key_element(): one for one in parsed}.values()
+            if math.prod(len(swept_values(one)) for one in sweeps) > MOST_RUNS:
+                raise InputError(
+                    f"this sweep has more than {MOST_RUNS:,} runs, the limit: give fewer values"
+                )
             return BasicSweeper.split_arguments(parsed, None)[0]
 
     @contextmanager
@@ -172,6 +181,13 @@ class Composer:
         choices = [o for o in overrides if o.split("=")[0] in spelling.GROUPS]
         config = self.hydra.compose_config(self.config_name, choices, RunMode.MULTIRUN)
         return spelling.unknown_key(key, value, config)
+
+
+def swept_values(override: Override) -> list[str]:
+    """As text. Of a huge range, only one more than ``MOST_RUNS``."""
+    if not override.is_discrete_sweep():
+        return [override.input_line.partition("=")[2] if override.input_line else ""]
+    return list(itertools.islice(override.sweep_string_iterator(), MOST_RUNS + 1))
 
 
 def _defer(error: str, overrides: list[str]) -> bool:

@@ -3,6 +3,7 @@
 import io
 import re
 from pathlib import Path
+from typing import ClassVar
 
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
@@ -31,6 +32,9 @@ def read_text(path: Path) -> str:
 class TextConfigSource(FileConfigSource):
     """Hydra's own source reads only UTF-8, and misses ``# @package`` behind a byte-order mark."""
 
+    #: The files that the latest command has used. Hydra makes and copies instances as it likes.
+    loaded: ClassVar[set[Path]] = set()
+
     @staticmethod
     def scheme() -> str:
         return "text"
@@ -38,6 +42,7 @@ class TextConfigSource(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text = read_text(path)
+        self.loaded.add(path)
         if not text.strip():
             raise InputError(f"{path} is empty: fill it in, or choose another")
         try:

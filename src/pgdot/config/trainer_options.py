@@ -7,6 +7,7 @@ from pgdot.errors import InputError
 
 _DEVICES = {"auto": None, "cpu": "cpu", "gpu": "cuda", "cuda": "cuda"}
 VAL_SHARE = 0.1
+_MOST_SEEDS = 10_000
 # Lightning takes lower values too, and then trains on nothing, or not as was asked.
 _LOWEST = {
     **dict.fromkeys(("accumulate_grad_batches", "check_val_every_n_epoch", "max_steps"), 1),
@@ -94,6 +95,11 @@ def check(settings: schema.Settings) -> None:
             "trainer.*, callbacks, val_share, skip_test, drop_last and num_workers are for "
             f"problems with data, and {problem.name} has none: leave them out. Its length is set "
             "by steps=…"
+        )
+    if settings.uses_trainer and settings.num_seeds > _MOST_SEEDS:
+        raise InputError(
+            f"num_seeds={settings.num_seeds}: the Trainer fits one seed after another, and at "
+            f"most {_MOST_SEEDS:,} in a run. Lower it"
         )
     if is_module and (settings.num_workers is not None or settings.drop_last):
         key = "drop_last" if settings.drop_last else "num_workers"

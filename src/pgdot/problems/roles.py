@@ -51,7 +51,7 @@ def traced_roles(module: nn.Module, loss: Tensor) -> dict[str, str]:
             roles[param] = "embeddings"  # such as a table of positions, or a class token
     last = graph.without_later({*products.values(), *graph.products_with(set(roles))})
     outputs = [param for param, use in products.items() if use in last]
-    tables = {param for param, role in roles.items() if role == "embeddings"}
+    tables: set[Tensor] = {param for param, role in roles.items() if role == "embeddings"}
     has_head = bool(outputs or last & graph.products_with(tables))
     if not has_head or set(products) <= set(module.parameters(recurse=False)):
         # It is fed its own output, or is a bare product such as U @ V.

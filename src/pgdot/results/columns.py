@@ -21,6 +21,7 @@ class Column:
     kind: Kind
     mode: Literal["min", "max"] | None = "min"  #: which way is better, if pgdot knows
     is_share: bool = False
+    is_loss: bool = False  #: whether it starts near the loss of the untrained model
     in_summary: bool = True  #: whether ``summary.json`` has each seed's last value
     #: Whether a LightningModule's value of this name is stored as ``module/NAME``.
     is_reserved: bool = True
@@ -31,18 +32,18 @@ class Column:
 
 # In the order in which tables have them.
 COLUMNS = {
-    "loss": Column("training loss", Kind.TRAINING, in_summary=False),
+    "loss": Column("training loss", Kind.TRAINING, is_loss=True, in_summary=False),
     "grad_norm": Column("gradient norm", Kind.TRAINING, in_summary=False),
     "lr": Column("learning rate", Kind.TRAINING, in_summary=False),
     "lambda_min": Column(
         "lowest eigenvalue", Kind.PROBE, mode=None, in_summary=False, is_reserved=False
     ),
-    "final_loss": Column("final loss", Kind.OUTCOME),
-    "val_loss": Column("validation loss", Kind.SCORE, is_reserved=False),
+    "final_loss": Column("final loss", Kind.OUTCOME, is_loss=True),
+    "val_loss": Column("validation loss", Kind.SCORE, is_loss=True, is_reserved=False),
     "val_accuracy": Column(
         "validation accuracy", Kind.SCORE, mode="max", is_share=True, is_reserved=False
     ),
-    "test_loss": Column("test loss", Kind.SCORE),
+    "test_loss": Column("test loss", Kind.SCORE, is_loss=True),
     "test_accuracy": Column("test accuracy", Kind.SCORE, mode="max", is_share=True),
     "escape_step": Column("escape step", Kind.OUTCOME),
     "perturbations": Column("perturbations so far", Kind.COUNT),

@@ -21,6 +21,7 @@ STACKED_VERSION = 1  #: stacked runs keep theirs, so that earlier releases can s
 #: Raised when a correction changes how some runs train. ``planning/corrections.py`` says which.
 REVISION = 1
 COMPLETE = ("finished", "diverged")
+_PER_SEED = (*PER_SEED, "first_loss", "state_bytes")
 _NUMBER, _NOTHING = (int, float), (type(None),)
 _REQUIRED = {
     **dict.fromkeys(("status", "problem", "optimizer", "initialization"), (str,)),
@@ -29,7 +30,7 @@ _REQUIRED = {
     "train_seconds": _NUMBER,
 }
 _OPTIONAL = {
-    **dict.fromkeys(PER_SEED, (list,)),
+    **dict.fromkeys(_PER_SEED, (list,)),
     "total_steps": (int,),
     "steps_per_epoch": (int, *_NOTHING),
     "escape_level": _NUMBER + _NOTHING,
@@ -57,6 +58,10 @@ def damaged(path: Path, why: str) -> InputError:
     )
 
 
+def is_about_damage(message: str) -> bool:
+    return " is damaged (" in message
+
+
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
@@ -80,6 +85,10 @@ class RunFolder:
     @property
     def landscape(self) -> Path:
         return self.path / "landscape.npz"
+
+    @property
+    def has_begun(self) -> bool:
+        return (self.path / "summary.json").exists() or self.checkpoint.exists()
 
     @property
     def _lock_file(self) -> Path:
@@ -202,7 +211,7 @@ def summary_flaw(summary: dict[str, Any]) -> str | None:
             return f"its {key} is of the wrong type"
     if not (seeds := summary["seeds"]) or not all(isinstance(seed, int) for seed in seeds):
         return "its seeds are not numbers"
-    per_seed = {key: summary[key] for key in PER_SEED if key in summary}
+    per_seed = {key: summary[key] for key in _PER_SEED if key in summary}
     for key, values in (summary.get("logged", {}) | per_seed).items():
         is_whole = isinstance(values, list) and len(values) == len(seeds)
         if not is_whole or not all(isinstance(v, _NUMBER + _NOTHING) for v in values):

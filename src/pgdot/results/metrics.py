@@ -43,6 +43,11 @@ def _known(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
+def finite(value: float) -> float | None:
+    """As strict JSON holds it."""
+    return value if math.isfinite(value) else None
+
+
 class MetricsFile:
     """Collects rows in memory, and publishes the whole file in one step.
 
@@ -147,6 +152,18 @@ def read_rows(path: Path, seed: int) -> dict[int, dict[str, float]]:
             rows = (row for row in csv.DictReader(file) if row["seed"] == str(seed))
             return {int(row["step"]): {k: float(v) for k, v in row.items()} for row in rows}
     except (OSError, ValueError, KeyError, TypeError) as error:
+        raise damaged(path, str(error)) from error
+
+
+def last_rows(path: Path) -> dict[int, dict[str, float]]:
+    """Each seed's."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        if not text.endswith("\n"):
+            raise ValueError("its last row is cut")
+        rows = {int(row["seed"]): row for row in csv.DictReader(text.splitlines())}
+        return {seed: {k: float(v) for k, v in row.items()} for seed, row in rows.items()}
+    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
         raise damaged(path, str(error)) from error
 
 

@@ -44,7 +44,7 @@ def launch(
 
     ``grid`` has all the overrides of each job, where the jobs are not those of one command. With
     a ``noun`` for them, each says its number when it starts. With ``only_current``, a stored run
-    that would now be trained differently is set aside and trained again.
+    that is damaged, or would now be trained differently, is set aside and trained again.
     """
     master, multirun = _master(composer, overrides, multirun)
     configs, grid = (
@@ -113,6 +113,7 @@ def _plan(
     """Where the unfinished jobs will run, if there are any."""
     preflight.find_finished(entries, sweep.id)
     if only_current:
+        preflight.set_aside_damaged(entries)
         preflight.set_aside_corrected(entries, placement.allocation(master, 1))
     if not (count := sum(entry.is_pending for entry in entries)):
         return None

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 from pgdot.config import schema
 from pgdot.config.resolve import to_settings
 from pgdot.errors import InputError
+from pgdot.results import faults
 from pgdot.results.folder import REVISION
 from pgdot.results.runs import Run
 from pgdot.results.sweep import SweepRecord
@@ -110,6 +111,17 @@ def find_finished(entries: list[Entry], sweep_id: str) -> None:
             entry.is_finished = (
                 not entry.settings.fresh and Run.read(entry.identity.folder).complete
             )
+
+
+def set_aside_damaged(entries: list[Entry]) -> None:
+    for entry in entries:
+        if not (entry.identity and (folder := entry.identity.folder).has_begun):
+            continue
+        if reason := faults.damage(Run.read(folder)):
+            log.warning("%s. That run alone is trained again, and kept in .replaced.", reason)
+            with folder.locked(wait=True):
+                folder.set_aside()
+            entry.is_finished = False
 
 
 def set_aside_corrected(entries: list[Entry], where: "Allocation") -> None:

@@ -114,7 +114,7 @@ class Recorder(Callback):
 
     def _write_summary(self, status: str) -> None:
         summary = self._plan.summary(status, self._module.tally, self._seconds)
-        self._summary = {**summary, **self._module.escape.summary(), **self._extra}
+        self._summary = {**summary, **self._module.summary(), **self._extra}
         self._folder.write_summary(self._summary)
 
     def state_dict(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from pgdot.planning.build_optimizer import OptimizerRecipe
 from pgdot.planning.build_probes import Recording, StackedProbes
 from pgdot.planning.build_scheduler import Schedule, SchedulerRecipe
 from pgdot.problems.base import Evaluator, Problem
-from pgdot.results.metrics import Point, Tally, read_points
+from pgdot.results.metrics import Point, Tally, finite, read_points
 from pgdot.results.trajectory import Trajectories
 from pgdot.training import occupation, optimizer_state
 from pgdot.training.checkpoint import StartOver
@@ -80,6 +80,7 @@ class BlockModule(LightningModule):
         self._log_every, self._whole_interval = log_every, problem.in_steps(math.ceil(log_every))
         self.steps_done, self._seconds, self._since = 0, 0.0, 0.0
         self.tally = Tally.empty(len(seeds), problem.escape_level)
+        self._first_loss: list[float] = [math.nan] * len(seeds)
         self.new_points: list[Point] = []  #: those of the latest block
         self.new_snapshots: list[Snapshot] = []
         self._saved: dict[str, Any] | None = None  # from a checkpoint, until there is an evaluator
@@ -98,6 +99,14 @@ class BlockModule(LightningModule):
         """The views of pgdot's optimizers, in the order of the seeds, with their parameters."""
         own = [part for part in self._optimizers if isinstance(part, PerturbedOptimizer)]
         return [(part.activity, part._all_params()) for part in own]
+
+    def summary(self) -> dict[str, Any]:
+        """What the run's summary has besides the logged values."""
+        found = {"first_loss": list(map(finite, self._first_loss)), **self.escape.summary()}
+        if self.done:
+            size = optimizer_state.size_in_bytes(self._optimizers) // len(self.seeds)
+            found["state_bytes"] = [size] * len(self.seeds)
+        return found
 
     def earlier_points(self, metrics: Path) -> list[Point]:
         if not (self.steps_done and metrics.exists()):
@@ -177,6 +186,8 @@ class BlockModule(LightningModule):
                 escape.before_step(step)
                 evaluator.took_step(losses := escape.after_step(take_step(escape.closure)))
                 self._check_gradients()
+                if step == 0:
+                    self._first_loss = losses.tolist()
                 step += 1
                 if schedule:
                     schedule.took_step(step, losses, evaluator)
@@ -262,6 +273,7 @@ class BlockModule(LightningModule):
             "epoch_losses": torch.vstack(losses) if losses else [],
             "grad_evals": self.evaluator.grad_evals,
             "seconds": self._seconds,
+            "first_loss": self._first_loss,
             "evaluator": self.evaluator.state_dict(),
             "layout": self.problem.layout,
             "optimizers": list(map(optimizer_state.save, self._optimizers)),
@@ -277,6 +289,7 @@ class BlockModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._saved = saved = checkpoint["run"]
         self.steps_done, self.tally = saved["steps_done"], Tally(**saved["tally"])
+        self._first_loss = saved.get("first_loss", self._first_loss)
         self.recipe.by_layer = saved.get("by_layer", False)
         self._seconds = saved.get("seconds", checkpoint["callbacks"]["Recorder"]["train_seconds"])
 

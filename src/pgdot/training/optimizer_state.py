@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_leaves
 
 from pgdot.optim.interop.optimizers import all_param_groups, nested_optimizers
 from pgdot.random_state import is_generator, save_generator
@@ -163,3 +164,18 @@ def _member(module: str, name: str, member: str) -> Enum:
         return attrgetter(name)(sys.modules[module]).__members__[member]
     except (KeyError, AttributeError):
         raise StartOver(f"its optimizer's {name} cannot be found again") from None
+
+
+def size_in_bytes(optimizers: Sequence[Optimizer]) -> int:
+    """The memory of all the tensors and arrays that they keep, apart from the parameters."""
+    kept = tree_leaves([save(optimizer) or optimizer.state_dict() for optimizer in optimizers])
+    params = [param for optimizer in optimizers for param in _parameters(optimizer)]
+    of_model = _storages([*params, *(param.grad for param in params)])
+    sizes = [size for place, size in _storages(kept).items() if place not in of_model]
+    return sum(sizes) + sum(one.nbytes for one in kept if isinstance(one, np.ndarray))
+
+
+def _storages(values: list[Any]) -> dict[int, int]:
+    """The bytes at each address, so that views count once."""
+    dense = (one for one in values if isinstance(one, Tensor) and not one.is_sparse)
+    return {own.data_ptr(): own.nbytes() for own in (one.untyped_storage() for one in dense)}

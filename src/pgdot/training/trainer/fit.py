@@ -26,6 +26,7 @@ from pgdot.problems.user.lightning import Lightning
 from pgdot.problems.user.lightning_scores import batch_size, column_of, loss_in
 from pgdot.put_back import putting_back
 from pgdot.random_state import restore_generators, save_generators
+from pgdot.results.metrics import finite
 from pgdot.training import occupation, optimizer_state
 from pgdot.training.checkpoint import StartOver
 from pgdot.training.trainer.averaged import AveragedWeights
@@ -90,6 +91,7 @@ class SeedFit:
         self._restored: dict[str, Any] = {}  # the weights of a resumed fit, until it has started
         self._is_ours = plan.recipe is not None  # a module's own optimizers are its own business
         self.terminated_step: int | None = None
+        self._first_loss = saved["run"]["record"].get("first_loss") if saved else None
         # Wrappers, since a callback would cost a small model a twentieth of its time.
         trainer.strategy.load_checkpoint = lambda *_, **__: self._saved
         trainer.strategy.load_optimizer_state_dict = self._load_optimizers
@@ -250,6 +252,8 @@ class SeedFit:
             "steps_per_epoch": build_trainer.steps_per_epoch(self.trainer),
             "total_steps": build_trainer.total_steps(self.trainer),
             "terminated_step": self.terminated_step,
+            "first_loss": self._first_loss,
+            "state_bytes": optimizer_state.size_in_bytes(self.trainer.optimizers),
             "escape": self._escape.escape.summary() if self._escape else {},
         }
 
@@ -332,6 +336,8 @@ class SeedFit:
         if not self._is_between_steps:
             return
         losses, self._losses = self._losses, []
+        if before == 0 and losses and self._first_loss is None:
+            self._first_loss = finite(losses[0][0].item())
         self._is_row_due = self._is_logged_in_epoch() and self.step != trainer.max_steps
         if self._escape:
             losses = self._escape.after_step(losses)

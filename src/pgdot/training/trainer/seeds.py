@@ -40,6 +40,8 @@ class SeedRecord:
     steps_per_epoch: int | None = None
     total_steps: int | None = None
     terminated_step: int | None = None
+    first_loss: float | None = None
+    state_bytes: int | None = None
     escape: dict[str, Any] = field(default_factory=dict)  #: its part of the summary
 
     def tally(self, escape_level: float | None) -> Tally:
@@ -262,6 +264,9 @@ class Seeds:
         summary = self._plan.summary(status, tally, sum(self._seconds.values()))
         summary |= {"total_steps": self.total_steps or tally.steps}
         summary |= {"steps_per_epoch": self._steps_per_epoch, "format_version": FORMAT_VERSION}
+        summary["first_loss"] = [record.first_loss for record in records.values()]
+        if self.done:
+            summary["state_bytes"] = [record.state_bytes for record in records.values()]
         for key in dict.fromkeys(key for record in records.values() for key in record.escape):
             summary[key] = [record.escape.get(key, [[]])[0] for record in records.values()]
         folder.write_summary(summary | self._extra)
