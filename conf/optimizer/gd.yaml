@@ -1,4 +1,4 @@
 _target_: torch.optim.SGD
 lr: ${problem.hyper.lr}
 _search_:  # for pgdot benchmark
-  lr: tag(log, interval(1e-4, 1))  # from Schmidt, Schneider and Hennig, "Descending through a Crowded Valley"
+  lr: tag(log, interval(1e-4, 10))  # ten times higher than adam's, since the best is often over 1

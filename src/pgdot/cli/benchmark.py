@@ -6,15 +6,18 @@ from pgdot.cli.table import print_rows
 from pgdot.config.composer import Composer
 
 _KEYS = """keys, besides those of pgdot train:
-  tuning_runs=20        for each optimizer on each problem
+  studies=1             how often the whole tuning is repeated; 10 give a verdict on optimizers
+  tuning_runs=20        in a study, for each optimizer on each problem
   tuning_seeds=1        in each tuning run
-  final_seeds=10        fresh seeds for the best setting; only these count
+  final_seeds=10        fresh seeds for a study's best setting; only these count
   select=val_loss       the logged value that chooses the best setting; without data, loss
   judge=test_loss       the one that the verdict is about; by default select's on the test set
   mode=min|max          which way a value of your own improves
   baseline=NAME         the optimizer that the others are compared with; by default the first
-  search.KEY=RANGE      such as 'search.lr=tag(log,interval(1e-4,1))'
+  search.KEY=RANGE      such as 'search.lr=tag(log,interval(1e-4,1))', or of any other key,
+                        such as search.problem.batch_size=32,128
   search.NAME.KEY=...   for one optimizer, such as search.pgdot.alpha=1,5,20
+  vary.KEY=A,B,C        the winner with that key alone changed; also vary.NAME.KEY
   target.NAME=VALUE     such as target.val_accuracy=0.95, or target.PROBLEM.NAME=VALUE
   output_dir=benchmark
 
@@ -26,7 +29,7 @@ def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="pgdot benchmark",
         description="Tune every optimizer alike, run its best setting on fresh seeds, and compare\n"
-        "them seed by seed. The same command again goes on where it stopped.",
+        "them. The same command again goes on where it stopped.",
         epilog=_KEYS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -36,17 +39,24 @@ def main(argv: list[str]) -> int:
     args = parser.parse_intermixed_args(argv)
     composer = Composer(args.config_dir)
     print("Checking the jobs.", flush=True)
-    from pgdot.comparison import scores, wording
+    from pgdot.comparison import cells, scores, tables, wording
     from pgdot.comparison.report import write_report
     from pgdot.comparison.run import compare
 
     comparison = compare(composer, args.overrides)
-    table = scores.table(everything := scores.contests(comparison))
+    everything = scores.contests(comparison)
+    table, varied = tables.table(everything), tables.varied(everything)
     for contest in everything:
-        print(f"\n{contest.problem}: {wording.about(contest)}")
-        print_rows(wording.readable(contest, table).to_dict("records"))
+        print(f"\n{contest.problem}: {wording.headline(contest, table)}")
+        print(wording.about(contest), wording.about_the_target(contest))
+        results, ablation = cells.results(contest, table), cells.ablation(contest, varied)
+        for frame in (results, ablation, cells.costs(contest), cells.settings(contest)):
+            if len(frame):
+                print_rows(frame.to_dict("records"))
         for warning in wording.warnings(contest, table):
             print(f"Warning: {warning}")
     print(f"\n{wording.method(comparison.protocol, table)}", flush=True)
+    if advice := wording.for_a_verdict(comparison):
+        print(f"{wording.ONE_STUDY} {advice[0]}\n  {advice[1]}", flush=True)
     print(f"Report: {write_report(comparison)}")
     return 0

@@ -1,27 +1,32 @@
 """From a command to its entries, one for each problem and optimizer, all checked."""
 
-import inspect
+import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from pgdot.comparison import search
+from pgdot.comparison.keys import Keys, short
 from pgdot.comparison.protocol import Protocol, is_of_the_test
-from pgdot.comparison.record import Entry
+from pgdot.comparison.record import Entry, Study
 from pgdot.comparison.rerun import without_folders
 from pgdot.comparison.search import Range, Value
 from pgdot.config import schema, spelling
-from pgdot.config.composer import Composer, JobConfigs
-from pgdot.config.resolve import OWN_SCHEDULE_KEY, SEARCH_KEY, to_settings
+from pgdot.config.composer import MOST_RUNS, Composer, JobConfigs
+from pgdot.config.resolve import OWN_SCHEDULE_KEY, to_settings
 from pgdot.config.trainer_options import VAL_SHARE
 from pgdot.errors import InputError
-from pgdot.planning import load_data, plugins
+from pgdot.planning import load_data
+from pgdot.planning.identify import has_users_code, identify
 from pgdot.planning.logged import check_logged
 from pgdot.planning.plan import Plan, make_plan
 from pgdot.results.labels import is_about_optimizer, short_name
 from pgdot.sweep import placement
+
+log = logging.getLogger(__name__)
 
 _ROWS = 50  # of a short final run with data, for its curves and its time to a target
 _FINEST = 0.1  # of an epoch, or of a shorter run, between two rows
@@ -34,37 +39,64 @@ class Jobs:
     entry: Entry
     overrides: list[str]
     settings: schema.Settings  #: without any drawn value
+    keys: Keys
+    protocol: Protocol
+    is_stock: bool  #: whether its optimizer, schedule and searched keys are all pgdot's own
     epochs: float = _ROWS  #: known once it is checked
 
     @property
     def has_data(self) -> bool:
-        return isinstance(self.settings.problem, schema.WithData | schema.Lightning)
+        return _has_data(self.settings)
 
-    def _with(self, values: dict[str, Value]) -> list[str]:
-        needs_split = self.has_data and self.settings.val_share is None
-        split = [f"val_share={VAL_SHARE}"] * needs_split
-        return [*self.overrides, *split, *(f"++optimizer.{k}={v}" for k, v in values.items())]
+    def _with(self, values: Mapping[str, Value]) -> list[str]:
+        by_path = {self.entry.paths[key]: value for key, value in values.items()}
+        job = [o for o in self.overrides if _key(o) not in by_path.keys() & spelling.GROUPS]
+        if self.has_data and self.settings.val_share is None:
+            job.append(f"val_share={VAL_SHARE}")
+        for whole, items in self.keys.lists.items():
+            if any(path.startswith(f"{whole}.") for path in by_path):
+                job.append(f"++{whole}={items}")
+        for path, value in by_path.items():
+            job.append(f"{path}={value}" if path in spelling.GROUPS else f"++{path}={value}")
+        return job
 
-    def tuning(self, values: dict[str, Value], protocol: Protocol) -> list[str]:
-        seeds = f"seed={protocol.seed}", f"num_seeds={protocol.tuning_seeds}"
-        return [*self._with(values), *seeds, *["skip_test=true"] * self.has_data]
+    def tuning(self, values: Mapping[str, Value], study: int) -> list[str]:
+        seeds = f"seed={self.protocol.seed_of(study)}", f"num_seeds={self.protocol.tuning_seeds}"
+        return [*self._with(values), *seeds, *(["skip_test=true"] if self.has_data else [])]
 
-    def final(self, values: dict[str, Value], protocol: Protocol) -> list[list[str]]:
+    def final(self, values: Mapping[str, Value], study: int) -> list[list[str]]:
         """With data each seed is a run, so that it has its own time, and its own core or node."""
-        job, seeds = self._with(values), protocol.fresh_seeds
+        job, seeds = self._with(values), self.protocol.fresh_seeds(study)
         if not self.has_data:
             return [[*job, f"seed={seeds[0]}", f"num_seeds={len(seeds)}"]]
-        if self.epochs < _ROWS and "log_every" not in map(_key, self.overrides):
+        if self.epochs < _ROWS and "log_every" not in map(_key, job):
             spacing = max(_FINEST * min(1, self.epochs), 1 / math.ceil(_ROWS / self.epochs))
             job.append(f"log_every={spacing:.3g}")
         return [[*job, f"seed={seed}", "num_seeds=1"] for seed in seeds]
+
+    @property
+    def draws(self) -> int:
+        return self.protocol.tuning_runs if self.entry.space else 1
+
+    @property
+    def final_runs(self) -> int:
+        """Of one study, with those of ``vary.``."""
+        arms = 1 + sum(map(len, self.entry.varies.values()))
+        return arms * (self.protocol.final_seeds if self.has_data else 1)
 
 
 def _key(override: str) -> str:
     return override.lstrip("+").partition("=")[0]
 
 
-def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[Jobs]:
+def _has_data(settings: schema.Settings) -> bool:
+    return isinstance(settings.problem, schema.WithData | schema.Lightning)
+
+
+def design(
+    composer: Composer, master: DictConfig, protocol: Protocol, stored: list[dict[str, Any]]
+) -> list[Jobs]:
+    """``stored`` are the entries of the benchmark that is in the folder already."""
     grid = composer.grid(master)
     if grid is None:
         raise InputError("a benchmark makes its own search: leave hydra/sweeper out")
@@ -73,6 +105,8 @@ def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[J
     composed = [configs.task(job) for job in grid]
     every = [to_settings(*one) for one in composed]
     names = {settings.optimizer.name for settings in every}
+    others = set(composer.options("optimizer")) - names
+    inherited = {(own["problem"], own["optimizer"]): own.get("inherited", {}) for own in stored}
     for job, (config, _), settings in zip(grid, composed, every, strict=True):
         swept = [o for o in job if any(o not in other for other in grid)]
         if config.optimizer.get(OWN_SCHEDULE_KEY):
@@ -80,22 +114,26 @@ def design(composer: Composer, master: DictConfig, protocol: Protocol) -> list[J
             if any(job == jobs.overrides for jobs in found):
                 continue  # the schedulers are swept
             settings = to_settings(*configs.task(job))
-        space = _space(config, settings, protocol, job, names)
-        entry = Entry(
-            problem=_label(settings.problem.name, swept, of_optimizer=False),
-            optimizer=_label(settings.optimizer.name, swept, of_optimizer=True),
-            space=space,
-            draws=search.draws(space, protocol.tuning_runs if space else 1, protocol.seed),
+        keys = Keys(config, settings.optimizer.name, names, others)
+        labels = (
+            _label(settings.problem.name, swept, of_optimizer=False),
+            _label(settings.optimizer.name, swept, of_optimizer=True),
         )
-        found.append(jobs := Jobs(entry, job, settings))
-        entry.select = protocol.select or ("val_loss" if jobs.has_data else "loss")
+        entry = _entry(labels, keys, job, protocol, inherited.get(labels, {}))
+        entry.select = protocol.select or ("val_loss" if _has_data(settings) else "loss")
+        is_stock = not composer.config_dir and _is_stock(entry, keys, job, settings)
+        found.append(Jobs(entry, job, settings, keys, protocol, is_stock))
     _check_names([jobs.entry for jobs in found], protocol)
+    _check_size(found, protocol)
     load_data.begin_command(object())
     for jobs in found:
+        entry = jobs.entry
         try:
-            _check(jobs, protocol, configs, master)
+            _check(jobs, configs, master)
         except InputError as error:
-            raise InputError(f"{jobs.entry.optimizer} on {jobs.entry.problem}: {error}") from None
+            raise InputError(f"{entry.optimizer} on {entry.problem}: {error}") from None
+        seeds = map(protocol.seed_of, range(protocol.studies))
+        entry.studies = [Study(search.draws(entry.space, jobs.draws, seed)) for seed in seeds]
     return found
 
 
@@ -124,31 +162,44 @@ def _label(name: str, swept: list[str], of_optimizer: bool) -> str:
     return " ".join([name, *details])
 
 
-def _space(
-    config: DictConfig,
-    settings: schema.Settings,
-    protocol: Protocol,
+def _entry(
+    labels: tuple[str, str],
+    keys: Keys,
     job: list[str],
-    names: set[str],
-) -> dict[str, Range]:
-    node: Any = OmegaConf.to_container(config.optimizer, resolve=True)
-    name, own = settings.optimizer.name, node.get(SEARCH_KEY) or {}
-    if not isinstance(own, dict):
-        raise InputError(f"{SEARCH_KEY} of {name} needs keys, as in lr: {search.LEARNING_RATES}")
-    texts = {"lr": search.LEARNING_RATES} if _has_learning_rate(node) else {}
-    texts |= {key: "null" if text is None else str(text) for key, text in own.items()}
+    protocol: Protocol,
+    inherited: dict[str, str],
+) -> Entry:
+    ranges = keys.by_default()
     for key in map(_key, job):  # a value that is given to all is not searched
-        texts.pop(key.removeprefix("optimizer.").removeprefix("problem.hyper."), None)
-    given = protocol.search.items()
-    texts |= {k: text for k, text in given if not any(k.startswith(f"{n}.") for n in names)}
-    texts |= {k.removeprefix(f"{name}."): text for k, text in given if k.startswith(f"{name}.")}
-    return {k: Range.parse(f"search.{k}", text) for k, text in texts.items() if text != "null"}
+        ranges.pop(key.replace("problem.hyper.", "optimizer."), None)
+    # 0.3.0 had this range for all. With today's, its tuning runs would all be trained again.
+    narrow, present = Range.parse("lr", search.LEARNING_RATES), ranges.get("optimizer.lr")
+    if inherited.get("lr") == narrow.text and present and present.text == search.SGD_RATES:
+        ranges["optimizer.lr"] = narrow
+    ranges = keys.typed("search", protocol.search, ranges)
+    if present != narrow and ranges.get("optimizer.lr") is narrow:
+        log.info("%s keeps the range of lr that this benchmark began with: %s.", labels[1], narrow)
+    varied = keys.typed("vary", protocol.vary, {})
+    for path in (path for path, own in varied.items() if not own.choices):
+        raise InputError(f"vary.{short(path)} takes values, and no interval: write A,B,C")
+    return Entry(
+        *labels,
+        space={short(path): own for path, own in ranges.items()},
+        paths={short(path): path for path in (*ranges, *varied)},
+        select="",
+        varies={short(path): list(dict.fromkeys(own.choices)) for path, own in varied.items()},
+        inherited=inherited,
+    )
 
 
-def _has_learning_rate(node: dict[str, Any]) -> bool:
-    if "lr" in node or "_target_" not in node:
-        return "lr" in node
-    return "lr" in inspect.signature(plugins.locate("optimizer", node["_target_"])).parameters
+def _is_stock(entry: Entry, keys: Keys, job: list[str], settings: schema.Settings) -> bool:
+    """Then nothing can override a searched key."""
+    is_changed = any(
+        _key(override).startswith(("optimizer.", "scheduler.", "experiment")) for override in job
+    )
+    searched = {entry.paths[key] for key in entry.space}
+    is_default = searched <= keys.by_default().keys()
+    return is_default and not is_changed and not has_users_code(settings.plain())
 
 
 def _check_names(entries: list[Entry], protocol: Protocol) -> None:
@@ -169,29 +220,65 @@ def _check_names(entries: list[Entry], protocol: Protocol) -> None:
             f"the baseline {protocol.baseline} does not run on {problem}: "
             "name the optimizers with optimizer=A,B, and not in an experiment"
         )
+    prefixes = tuple(f"{name}." for name in problems)
+    general = [item for item in protocol.target.items() if not item[0].startswith(prefixes)]
     for entry in entries:
-        for key, value in sorted(protocol.target.items(), key=lambda item: len(item[0])):
-            owner = next((name for name in problems if key.startswith(f"{name}.")), None)
-            if owner in (None, entry.problem):
-                entry.target = key.removeprefix(f"{owner}."), value
+        mine = f"{entry.problem}."
+        own = [(k.removeprefix(mine), v) for k, v in protocol.target.items() if k.startswith(mine)]
+        entry.target = next(reversed(own or general), None)
 
 
-def _check(jobs: Jobs, protocol: Protocol, configs: JobConfigs, master: DictConfig) -> None:
+def _check_size(everything: list[Jobs], protocol: Protocol) -> None:
+    count = protocol.studies * sum(jobs.draws + jobs.final_runs for jobs in everything)
+    if count > MOST_RUNS:
+        raise InputError(
+            f"this benchmark has {count:,} runs, and the limit is {MOST_RUNS:,}: lower "
+            "studies, tuning_runs or final_seeds, or give fewer values"
+        )
+
+
+def _check(jobs: Jobs, configs: JobConfigs, master: DictConfig) -> None:
     """Plan a tuning run at the lower ends of the ranges, and a final run at the upper ends."""
-    entry, where = jobs.entry, placement.allocation(master, 1)
+    entry, protocol, where = jobs.entry, jobs.protocol, placement.allocation(master, 1)
     for name, node in (jobs.settings.callbacks or {}).items():
         if is_of_the_test(str(node.get("monitor"))):
             raise InputError(f"callbacks.{name} would choose on the test set: monitor val_loss")
     low, high = ({key: own.at(share) for key, own in entry.space.items()} for share in (0, 1))
-    plan = make_plan(to_settings(*configs.task(jobs.tuning(low, protocol))), where)
+    for key in entry.space:
+        _check_effect(jobs, configs, "search", key, [low, low | {key: high[key]}])
+    for key, values in entry.varies.items():
+        _check_effect(jobs, configs, "vary", key, [low | {key: value} for value in values])
+    plan = make_plan(to_settings(*configs.task(jobs.tuning(low, 0))), where)
     _check_columns(plan, protocol, select=entry.select)
-    if jobs.settings.epochs:
-        jobs.epochs = jobs.settings.epochs
+    if plan.settings.epochs:
+        jobs.epochs = plan.settings.epochs
     elif plan.problem.steps_per_epoch:
         jobs.epochs = plan.total_steps / plan.problem.steps_per_epoch
-    plan = make_plan(to_settings(*configs.task(jobs.final(high, protocol)[0])), where)
+    plan = make_plan(to_settings(*configs.task(jobs.final(high, 0)[0])), where)
     target = entry.target[0] if entry.target else None
     _check_columns(plan, protocol, judge=protocol.judge, target=target)
+    for key, values in entry.varies.items():
+        for value in values:
+            make_plan(to_settings(*configs.task(jobs.final(low | {key: value}, 0)[0])), where)
+    entry.perturbs = bool(plan.recipe and plan.recipe.perturbs)
+    if jobs.keys.has_own_schedule:
+        entry.schedule = "own"
+    elif plan.recipe and not plan.settings.scheduler and "scheduler" not in entry.space:
+        entry.schedule = "constant"
+
+
+def _check_effect(
+    jobs: Jobs, configs: JobConfigs, head: str, key: str, draws: list[dict[str, Value]]
+) -> None:
+    """The draws differ in that key alone. If they are one and the same run, it does nothing."""
+    jobs.keys.check_is_read(head, jobs.entry.paths[key])
+    every = [to_settings(*configs.task(jobs.tuning(draw, 0))) for draw in draws]
+    values = {repr(search.parsed(draw[key])) for draw in draws}
+    if len(values) > 1 and len({identify(settings).folder for settings in every}) == 1:
+        raise InputError(
+            f"{head}.{key} has no effect, since nothing takes it or another key overrides it: "
+            f"remove it, or give it to one optimizer with {head}.NAME.{key}"
+        )
 
 
 def _check_columns(plan: Plan, protocol: Protocol, **columns: str | None) -> None:

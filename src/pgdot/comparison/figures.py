@@ -14,18 +14,25 @@ from matplotlib.figure import Figure
 
 from pgdot.analysis.figures import plot_styles
 from pgdot.analysis.figures.plot_styles import DASHES, MARKERS, PALETTE, LineStyle
-from pgdot.comparison.scores import Contest
-from pgdot.comparison.wording import name_of
+from pgdot.comparison import choice, search
+from pgdot.comparison.cells import name_of
+from pgdot.comparison.scores import Contest, Finalist
 from pgdot.results.columns import COSTS
 
 AXES = {"step": "steps", **{name: name_of(name) for name in COSTS}}
 _WIDTH, _HEIGHT = 3.3, 2.3  # inches
+_MOST_TICKS = 6
+_EARLY = 0.1  # of a run
+
+
+def style(place: int) -> LineStyle:
+    """An optimizer looks the same in every figure."""
+    return LineStyle(PALETTE[place % len(PALETTE)], place % len(MARKERS), place % len(DASHES))
 
 
 def _line(place: int, label: str, **changes: Any) -> dict[str, Any]:
-    """An optimizer looks the same in every figure."""
-    look = LineStyle(PALETTE[place % len(PALETTE)], place % len(MARKERS), place % len(DASHES))
-    return look.line() | {"linewidth": 1.1, "markersize": 3, "label": _text(label, 30)} | changes
+    own = {"linewidth": 1.1, "markersize": 3, "label": _text(label, 30)}
+    return style(place).line() | own | changes
 
 
 def _text(text: str, width: int = 46) -> str:
@@ -60,31 +67,81 @@ def _scale_to(ax: Axes, shown: list[np.ndarray]) -> None:
         ax.set_yscale("log")
 
 
+def end_of_the_race(contest: Contest, cost: str) -> float | None:
+    """Where the last optimizer to reach the target does, if that is early in the run."""
+    costs = [contest.to_target(one, cost) for one in contest.finalists]
+    last = max(filter(math.isfinite, costs), default=0)
+    ends = (one.rows[cost].max() for one in contest.finalists if cost in one.rows)
+    return last if 0 < last < _EARLY * max(ends, default=0) else None
+
+
 def curves(contest: Contest, cost: str) -> Figure:
     name, shown = contest.plotted, []
     with _column(contest.problem, AXES[cost], name_of(name)) as (figure, ax):
         for place, one in enumerate(contest.finalists):
-            if name not in one.rows or cost not in one.rows:
+            if (curve := one.curve(name, cost)) is None:
                 continue
-            curve = one.curve(name)
-            spent = one.rows.groupby(one.rows["step"].to_numpy())[cost].median()[curve.index]
-            low = _finite(np.quantile(curve, 0.25, axis=1, method="lower"))
-            high = _finite(np.quantile(curve, 0.75, axis=1, method="higher"))
-            mark = " (compiled)" * (cost == "seconds" and one.is_compiled)
-            line, median = _line(place, one.entry.optimizer + mark), _finite(curve.median(axis=1))
-            ax.plot(spent, median, **line)
-            ax.fill_between(spent, low, high, color=line["color"], alpha=0.15, linewidth=0)
-            shown.append(median)
+            mark = " (compiled)" if cost == "seconds" and one.is_compiled else ""
+            ax.plot(curve.x, curve.median, **(line := _line(place, one.entry.optimizer + mark)))
+            band: dict[str, Any] = dict(color=line["color"], alpha=0.15, linewidth=0)
+            ax.fill_between(curve.x, curve.low, curve.high, **band)
+            shown.append(curve.median)
         if contest.target[0] == name and math.isfinite(contest.target[1]):
             ax.axhline(contest.target[1], color="grey", linewidth=0.6)
         ax.locator_params("x", nbins=5)
+        if end_of_the_race(contest, cost):
+            ax.set_xscale("log", nonpositive="mask")
         _scale_to(ax, shown)
     return figure
 
 
 def sensitivity(contest: Contest, key: str) -> Figure:
+    """The winners with that key alone changed."""
+    name, shown = contest.judged, []
+    texts = list(
+        dict.fromkeys(v for one in contest.finalists for v in one.entry.varies.get(key, ()))
+    )
+    numbers = list(map(search.parsed, texts))
+    is_numeric = all(type(number) in (int, float) and math.isfinite(number) for number in numbers)
+    places = dict(zip(texts, numbers if is_numeric else range(len(texts)), strict=True))
+    with _column(contest.problem, key, name_of(name)) as (figure, ax):
+        for place, one in enumerate(contest.finalists):
+            if not (values := sorted(one.entry.varies.get(key, ()), key=places.__getitem__)):
+                continue
+            estimates = [one.varied(key, value).estimate(name)[:3] for value in values]
+            x, (median, low, high) = np.array([places[v] for v in values]), _finite(estimates).T
+            ax.plot(x, median, **(line := _line(place, one.entry.optimizer, markevery=1)))
+            ax.vlines(x, low, high, color=line["color"], linewidth=0.8)
+            ax.fill_between(x, low, high, color=line["color"], alpha=0.12, linewidth=0)
+            _mark_at_the_edge(ax, x[np.isnan(median)], line, contest.protocol.sign(name))
+            shown.append(median)
+        if is_numeric and min(numbers) > 0 and max(numbers) >= 10 * min(numbers):
+            ax.set_xscale("log")
+        if len(texts) <= _MOST_TICKS or not is_numeric:
+            ax.set_xticks(list(places.values()), [_text(text, 12) for text in texts])
+            ax.set_xticks([], minor=True)
+        _scale_to(ax, shown)
+    return figure
+
+
+def _mark_at_the_edge(ax: Axes, x: np.ndarray, line: dict[str, Any], sign: int) -> None:
+    """Hollow, on the side of the worst values."""
+    look: dict[str, Any] = line | dict(
+        label=None, linestyle="", fillstyle="none", markeredgewidth=0.5
+    )
+    edge = np.full(len(x), 0.99 if sign == 1 else 0.01)
+    ax.plot(x, edge, transform=ax.get_xaxis_transform(), in_layout=False, clip_on=False, **look)
+
+
+def _tuning_scores(contest: Contest, one: Finalist) -> np.ndarray:
+    """Studies by draws."""
+    studies = one.entry.studies
+    return _finite([choice.scores(s.tuning, contest.select, contest.protocol) for s in studies])
+
+
+def tuning_runs(contest: Contest, key: str) -> Figure:
     """The worst runs would squeeze all others into a line, so they stand at the figure's edge."""
-    scores = [_finite(one.entry.scores(contest.protocol)) for one in contest.finalists]
+    scores = [_tuning_scores(contest, one).ravel() for one in contest.finalists]
     is_higher = contest.protocol.is_higher_better(contest.select)
     known = np.concatenate(scores)[np.isfinite(np.concatenate(scores))]
     limit = np.quantile(known, 0.15 if is_higher else 0.85, method="nearest") if len(known) else 0
@@ -92,15 +149,16 @@ def sensitivity(contest: Contest, key: str) -> Figure:
         for place, (one, own) in enumerate(zip(contest.finalists, scores, strict=True)):
             if (space := one.entry.space.get(key)) is None or space.choices:
                 continue
-            x = np.array([draw[key] for draw in one.entry.draws])
+            studies = one.entry.studies
+            x = np.array([draw[key] for study in studies for draw in study.draws])
             line = _line(place, one.entry.optimizer, linestyle="", markevery=1)
+            line["markersize"] = 3 if len(studies) == 1 else 1.5
             is_shown = own >= limit if is_higher else own <= limit
             ax.plot(x[is_shown], own[is_shown], **line)
-            edge = np.full((~is_shown).sum(), 0.01 if is_higher else 0.99)
-            line.update(label=None, fillstyle="none", markeredgewidth=0.5, clip_on=False)
-            ax.plot(x[~is_shown], edge, transform=ax.get_xaxis_transform(), in_layout=False, **line)
-            if one.best is not None:
-                ax.plot(x[one.best], own[one.best], "o", ms=8, mfc="none", mec=line["color"])
+            _mark_at_the_edge(ax, x[~is_shown], line, contest.protocol.sign(contest.select))
+            won = np.array([n == study.best for study in studies for n in range(len(study.draws))])
+            ring: dict[str, Any] = dict(mfc="none", mec=line["color"], mew=0.6)
+            ax.plot(x[won], own[won], "o", ms=2.6 * line["markersize"], **ring)
             ax.set_xscale("log" if space.is_log else "linear")
         ax.margins(y=0.12)
         _scale_to(ax, [known[known >= limit if is_higher else known <= limit]])
@@ -112,7 +170,9 @@ def tuning_budget(contest: Contest) -> Figure:
     shown = []
     with _column(contest.problem, "tuning runs", f"best {name_of(contest.select)}") as (figure, ax):
         for place, one in enumerate(contest.finalists):
-            best = best_so_far.accumulate(_finite(one.entry.scores(contest.protocol)))
+            each = best_so_far.accumulate(_tuning_scores(contest, one), axis=1)
+            worst = contest.protocol.worst(contest.select)
+            best = _finite(np.median(np.where(np.isnan(each), worst, each), axis=0))
             line = _line(place, one.entry.optimizer, markevery=max(1, len(best) // 7))
             ax.plot(np.arange(len(best)) + 1, best, drawstyle="steps-post", **line)
             shown.append(best)

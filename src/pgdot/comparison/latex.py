@@ -1,13 +1,25 @@
-"""The table in LaTeX, for booktabs."""
+"""The tables in LaTeX, for booktabs. Each fits one column of a two-column paper."""
 
+import itertools
+import math
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import pandas as pd
 
-from pgdot.comparison import wording
+from pgdot.comparison import cells, wording
+from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
+from pgdot.results.columns import column
+from pgdot.results.labels import PRINTED_NAMES
 
+#: Under each title, each row's name and its cells, which are LaTeX already, by column.
+Blocks = dict[str, dict[str, dict[str, str]]]
+
+_WIDTH, _FIRST, _GAP, _WIDEST = 224, 56, 4, 80  # in points
+_MOST_COLUMNS = 3  # further ones go into a table below
+_MARKS = {"better": "+", "worse": "-"}
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*-`"},  # after \\, or in a pair, they mean more
@@ -17,6 +29,7 @@ _ESCAPES = {
     "^": r"\textasciicircum{}",
     '"': "''",
 }
+_SYMBOLS = {"−": "$-$", "×": r"$\times$", "∞": r"$\infty$", "λ": r"$\lambda$"}
 
 
 def escaped(text: str) -> str:
@@ -25,54 +38,172 @@ def escaped(text: str) -> str:
 
 def _letter(letter: str) -> str:
     """What pdfLaTeX cannot set without a package stands as its code."""
+    if letter in _SYMBOLS:
+        return _SYMBOLS[letter]
     name = unicodedata.name(letter, "")
     if " " <= letter <= "~" or (letter <= "ÿ" and re.search("LETTER (. WITH|SHARP S)", name)):
         return _ESCAPES.get(letter, letter)
-    if "α" <= letter <= "ω" and letter not in "οςλ":
+    if "α" <= letter <= "ω" and letter not in "ος":
         return f"$\\{name.rpartition(' ')[2].lower()}$"
-    return r"$\lambda$" if letter == "λ" else f"U+{ord(letter):04X}"
+    return f"U+{ord(letter):04X}"
 
 
-def _tabular(columns: str, heading: list[str], blocks: dict[str, list[list[str]]]) -> str:
-    """A block of rows under each title. The rows' cells are LaTeX already."""
-    lines = [r"% Needs \usepackage{booktabs}", rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-    lines.append(" & ".join(map(escaped, heading)) + r" \\")
-    for title, rows in blocks.items():
-        lines += [r"\midrule", rf"\multicolumn{{{len(columns)}}}{{l}}{{\em {escaped(title)}}} \\"]
-        lines += [" & ".join(cells) + r" \\" for cells in rows]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+def _wrapping(text: str) -> str:
+    """For a narrow cell: a long word may be broken, best after a sign."""
+    words = []
+    for word in text.split():
+        pieces = re.findall(r".{0,9}[_=/,.]|.{1,9}", word) if len(word) > 10 else [word]
+        words.append(r"\allowbreak{}".join(map(escaped, pieces)))
+    return " ".join(words)
 
 
-def results(everything: list[Contest], table: pd.DataFrame) -> str:
-    """For each problem the judged value, the gradients and the verdict."""
-    blocks = {}
+def _name(label: str) -> str:
+    first, *details = label.split(" ")
+    return _wrapping(" ".join([PRINTED_NAMES.get(first, first), *details]))
+
+
+def _comments(*lines: str) -> str:
+    return "".join(f"% {' '.join(line.split())}\n" for line in lines)
+
+
+def _tabular(blocks: Blocks, note: str = "") -> str:
+    names = list(dict.fromkeys(c for rows in blocks.values() for row in rows.values() for c in row))
+    count = math.ceil(len(names) / math.ceil(len(names) / _MOST_COLUMNS)) if names else 1
+    width = min(_WIDEST, (_WIDTH - _FIRST) // count - _GAP)
+    first = min(2 * _FIRST, _WIDTH - count * (width + _GAP))
+    gap, whole = rf"@{{\hspace{{{_GAP}pt}}}}", first + count * (width + _GAP)
+    columns = rf"@{{}}p{{{first}pt}}" + rf"{gap}p{{{width}pt}}" * count + "@{}"
+
+    def line(head: str, own: Sequence[str]) -> str:
+        centred = (rf"\centering {cell}" for cell in own)
+        return " & ".join([rf"\raggedright {head}", *centred]) + r" \tabularnewline"
+
+    def across(text: str) -> str:
+        return rf"\multicolumn{{{count + 1}}}{{@{{}}p{{{whole}pt}}@{{}}}}{{{text}}} \\"
+
+    lines = [rf"{{\footnotesize\begin{{tabular}}{{{columns}}}"]
+    for start in range(0, len(names), count):
+        shown = names[start : start + count]
+        lines += [r"\midrule[\heavyrulewidth]" if start else r"\toprule"]
+        lines.append(line("", list(map(_name, shown))))
+        for title, rows in blocks.items():
+            filled = {head: row for head, row in rows.items() if row.keys() & shown}
+            if filled:
+                lines += [r"\midrule", across(rf"\raggedright\em {title}")]
+            lines += [line(head, [row.get(n, "") for n in shown]) for head, row in filled.items()]
+    lines.append(r"\bottomrule")
+    if note:
+        lines.append(across(rf"\raggedright\scriptsize {escaped(note)}"))
+    return _comments(r"Needs \usepackage{booktabs}") + "\n".join([*lines, r"\end{tabular}}", ""])
+
+
+def _even(values: list[float], name: str) -> list[str]:
+    """All with as many decimals, which leave the smallest three digits; or all with exponents."""
+    sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1]
+    decimals = max(0, 2 - math.floor(math.log10(min(sizes))))
+    is_plain = decimals <= 5 and max(sizes) < 10 ** (6 - decimals)
+
+    def text(value: float) -> str:
+        if not math.isfinite(value):
+            return cells.number(value, name)
+        if column(name).is_share:
+            return f"{100 * value:.1f}"
+        if is_plain:
+            return f"{value:.{decimals}f}".replace("-", "$-$")
+        digits, exponent = f"{value:.1e}".split("e")
+        return f"{digits}e{int(exponent)}".replace("-", "$-$")
+
+    return list(map(text, values))
+
+
+def _estimates(rows: list[cells.Row], contest: Contest) -> list[str]:
+    """The judged value, with its mark and its interval."""
+    values = [row[key] for row in rows for key in ("median", "low", "high")]
+    texts = _even(values, contest.judged)
+    best = {texts[3 * place] for place, row in enumerate(rows) if row.get("is_best")}
+    found = []
+    for place, row in enumerate(rows):
+        median, low, high = texts[3 * place : 3 * place + 3]
+        cell = rf"\textbf{{{median}}}" if median in best else median or "failed"
+        if row["verdict"] in _MARKS:
+            cell += rf"\rlap{{$^{{{_MARKS[row['verdict']]}}}$}}"
+        found.append(cell if low == high else rf"{cell}\par{{\scriptsize[{low}, {high}]}}")
+    return found
+
+
+def _title(name: str) -> str:
+    return _wrapping(cells.name_of(name) + (" (%)" if column(name).is_share else ""))
+
+
+def _put(blocks: Blocks, title: str, head: str, problem: str, cell: str) -> None:
+    blocks.setdefault(title, {}).setdefault(head, {})[problem] = cell
+
+
+def _note(comparison: Comparison) -> tuple[str, str]:
+    """After one study: comments that say how to get a verdict, and a line under the table."""
+    advice = wording.for_a_verdict(comparison)
+    return (_comments(*advice), wording.ONE_STUDY) if advice else ("", "")
+
+
+def results(comparison: Comparison, everything: list[Contest], table: pd.DataFrame) -> str:
+    """The problems are the columns. The accuracies come below the judged values."""
+    blocks: Blocks = {}
     for contest in everything:
-        judged = wording.name_of(contest.judged)
-        blocks[f"{contest.problem}: {judged}"] = [
-            [
-                escaped(row["optimizer"]),
-                _estimate(row[judged]),
-                row["gradients to target"],
-                re.sub(r"(?<=difference) \(.*", "", row["verdict"]),
-            ]
-            for row in wording.readable(contest, table).to_dict("records")
-        ]
-    return _tabular("llrl", ["optimizer", "median [interval]", "gradients", "verdict"], blocks)
+        rows = cells.rows_of(contest, table)
+        for row, cell in zip(rows, _estimates(rows, contest), strict=True):
+            _put(blocks, _title(contest.judged), _name(row["optimizer"]), contest.problem, cell)
+    for contest, name in ((c, c.accuracy) for c in everything if c.accuracy):
+        rows = cells.rows_of(contest, table)
+        values = [row[name] for row in rows]
+        highest = max(filter(math.isfinite, values), default=math.nan)
+        best, *texts = _even([highest, *values], name)
+        for row, text in zip(rows, texts, strict=True):
+            cell = rf"\textbf{{{text}}}" if text == best else text
+            _put(blocks, _title(name), _name(row["optimizer"]), contest.problem, cell)
+    comments, note = _note(comparison)
+    return comments + _tabular(blocks, note)
 
 
-def _estimate(text: str) -> str:
-    text = re.sub(r"(?<!e)-", "$-$", text.replace("%", r"\%"))
-    return re.sub(r"\[.*", r"{\\scriptsize \g<0>}", text)
+def caption(comparison: Comparison, everything: list[Contest], table: pd.DataFrame) -> str:
+    text = escaped(wording.caption(everything, table))
+    return _note(comparison)[0] + rf"\caption{{{text}}}" + "\n"
+
+
+def costs(everything: list[Contest], table: pd.DataFrame) -> str:
+    """Without the seconds, which belong to one machine."""
+    blocks: Blocks = {}
+    for contest in everything:
+        title, problem = "gradients to the target", contest.problem
+        _put(blocks, title, r"\emph{target}", problem, _wrapping(wording.target(contest)))
+        for row in cells.rows_of(contest, table):
+            head = _name(row["optimizer"])
+            _put(blocks, title, head, problem, cells.count(row["grad_evals_to_target"]))
+            _put(blocks, "optimizer state", head, problem, cells.size(row["state_bytes"]))
+    return _tabular(blocks)
 
 
 def settings(everything: list[Contest]) -> str:
-    """For each problem the best settings, with a column for each key."""
-    keys = list(dict.fromkeys(k for c in everything for one in c.finalists for k in one.settings))
-    blocks = {
-        contest.problem: [
-            [escaped(one.entry.optimizer), *(escaped(str(one.settings.get(k, ""))) for k in keys)]
-            for one in contest.finalists
-        ]
-        for contest in everything
-    }
-    return _tabular("l" * (1 + len(keys)), ["optimizer", *keys], blocks)
+    """For each optimizer the chosen values."""
+    blocks: Blocks = {}
+    for contest in everything:
+        for one in contest.finalists:
+            for key in one.tuned:
+                cell = _wrapping(cells.chosen(one, key))
+                _put(blocks, _name(one.entry.optimizer), _wrapping(key), contest.problem, cell)
+    return _tabular(blocks)
+
+
+def ablation(everything: list[Contest], table: pd.DataFrame, varied: pd.DataFrame) -> str:
+    """Each optimizer as it was tuned, and with one key changed."""
+    blocks: Blocks = {}
+    for contest in everything:
+        winners = {row["optimizer"]: row for row in cells.rows_of(contest, table)}
+        arms = itertools.groupby(cells.rows_of(contest, varied), lambda row: row["optimizer"])
+        for optimizer, own in arms:
+            rows = [winners[optimizer] | {"verdict": "", "is_best": False}, *own]
+            heads = ["as tuned", *(_wrapping(f"{r['key']}={r['value']}") for r in rows[1:])]
+            title = f"{_name(optimizer)}: {_title(contest.judged)}"
+            for head, cell in zip(heads, _estimates(rows, contest), strict=True):
+                _put(blocks, title, head, contest.problem, cell)
+    note = "A raised + marks a result as better than that as tuned, and − as worse."
+    return _tabular(blocks, note if everything[0].protocol.studies > 1 else f"{note} One tuning.")

@@ -1,5 +1,6 @@
 """The keys that ``pgdot benchmark`` has beyond those of ``pgdot train``."""
 
+import hashlib
 import math
 import re
 from typing import Annotated, Any, Literal
@@ -12,29 +13,51 @@ from pgdot.errors import InputError
 from pgdot.results.columns import column
 
 _FIRST_FINAL_SEED = 1000
+_SEEDS_PER_BLOCK, _BLOCKS = 20_000, 100_000  # together under 2³¹
 _INSTEAD = {
     "num_seeds": "final_seeds or tuning_seeds",
     "objective": "select",
     "skip_test": "neither: tuning runs skip the test set, and final runs do not",
 }
+_EXAMPLES = {"search": "search.lr=RANGE", "vary": "vary.lr=A,B,C", "target": "target.val_loss=0.3"}
 
 
 class Protocol(BaseModel):
+    studies: Annotated[Count, Field(le=1000)] = 1
     tuning_runs: Count = 20
     tuning_seeds: Annotated[Count, Field(le=_FIRST_FINAL_SEED)] = 1
-    final_seeds: Count = 10
+    final_seeds: Annotated[Count, Field(le=10_000)] = 10
     seed: Index = 0
     select: str | None = None
     judge: str | None = None
     mode: Literal["min", "max"] | None = None
     baseline: str | None = None
     search: dict[str, str] = {}  #: by KEY or OPTIMIZER.KEY
+    vary: dict[str, str] = {}  #: the same
     target: dict[str, Finite] = {}  #: by NAME or PROBLEM.NAME
 
-    @property
-    def fresh_seeds(self) -> range:
-        first = self.seed + _FIRST_FINAL_SEED
+    def seed_of(self, study: int) -> int:
+        """That of its draws and its tuning runs.
+
+        Each later study has a block of seeds to itself, far from those of the next ``seed``.
+        """
+        if study == 0:
+            return self.seed
+        first = int.from_bytes(hashlib.blake2b(str(self.seed).encode(), digest_size=6).digest())
+        return _SEEDS_PER_BLOCK * (1 + (first + study) % _BLOCKS)
+
+    def fresh_seeds(self, study: int) -> range:
+        first = self.seed_of(study) + _FIRST_FINAL_SEED
         return range(first, first + self.final_seeds)
+
+    @property
+    def pairs(self) -> int:
+        """How many pairs of results the test has: the studies, or the seeds of a single one."""
+        return self.studies if self.studies > 1 else self.final_seeds
+
+    @property
+    def verdict_on(self) -> str:
+        return "optimizers" if self.studies > 1 else "settings"
 
     def is_higher_better(self, name: str) -> bool:
         mode = column(name).mode or self.mode
@@ -44,8 +67,12 @@ class Protocol(BaseModel):
             )
         return mode == "max"
 
+    def sign(self, name: str) -> int:
+        """The factor after which lower is better."""
+        return -1 if self.is_higher_better(name) else 1
+
     def worst(self, name: str) -> float:
-        return -math.inf if self.is_higher_better(name) else math.inf
+        return self.sign(name) * math.inf
 
 
 def is_of_the_test(name: str) -> bool:
@@ -54,7 +81,7 @@ def is_of_the_test(name: str) -> bool:
 
 def split(words: list[str]) -> tuple[Protocol, list[str]]:
     """The protocol, and the overrides that go to every run."""
-    given: dict[str, Any] = {"search": {}, "target": {}}
+    given: dict[str, Any] = {head: {} for head in _EXAMPLES}
     overrides = []
     for word in words:
         key, _, value = word.lstrip("+").partition("=")
@@ -65,11 +92,10 @@ def split(words: list[str]) -> tuple[Protocol, list[str]]:
             if guess := _misspelt(key):
                 raise InputError(f"unknown key {key!r}: write {guess}={value}")
             overrides.append(word)
-        elif bool(rest) != (head in ("search", "target")):
-            example = {"search": "search.lr=RANGE", "target": "target.val_loss=0.3"}
-            raise InputError(f"cannot read {word}: write {example.get(head, f'{head}=VALUE')}")
+        elif bool(rest) != (head in _EXAMPLES):
+            raise InputError(f"cannot read {word}: write {_EXAMPLES.get(head, f'{head}=VALUE')}")
         elif rest:
-            given[head][rest.removeprefix("optimizer.")] = value
+            given[head][rest] = value
         else:
             given[key] = value
     try:
@@ -87,5 +113,8 @@ def split(words: list[str]) -> tuple[Protocol, list[str]]:
 
 
 def _misspelt(key: str) -> str | None:
-    is_known = key.partition(".")[0] in (*Settings.model_fields, *spelling.GROUPS, "hydra")
-    return None if is_known else spelling.nearest(key, Protocol.model_fields.keys() - {"seed"})
+    head, dot, rest = key.partition(".")
+    if head in (*Settings.model_fields, *spelling.GROUPS, "hydra"):
+        return None
+    guess = spelling.nearest(head, Protocol.model_fields.keys() - {"seed"})
+    return guess and guess + dot + rest

@@ -4,18 +4,39 @@ import json
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-
-import numpy as np
+from typing import Any, Literal
 
 from pgdot import atomic
+from pgdot.comparison import choice
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.search import Range, Value
 from pgdot.errors import InputError, brief
+from pgdot.results import faults
 from pgdot.results.folder import RunFolder
 from pgdot.results.runs import Run
 
 MARKER = "benchmark.json"
-_VERSION = 1
+_VERSION = 2
+
+
+@dataclass
+class Study:
+    """One tuning of one optimizer, and the final runs of its winner."""
+
+    draws: list[dict[str, Value]]
+    tuning: list[Run] = field(default_factory=list)  #: one for each draw
+    best: int | None = None  #: the number of the chosen draw, if any has trained
+    final: list[Run] = field(default_factory=list)
+    varied: dict[str, dict[str, list[Run]]] = field(default_factory=dict)  #: by key and value
+
+    @property
+    def settings(self) -> dict[str, Value]:
+        return {} if self.best is None else self.draws[self.best]
+
+    @property
+    def runs(self) -> list[Run]:
+        varied = (run for arms in self.varied.values() for own in arms.values() for run in own)
+        return [*self.tuning, *self.final, *varied]
 
 
 @dataclass
@@ -25,31 +46,17 @@ class Entry:
     problem: str
     optimizer: str
     space: dict[str, Range]
-    draws: list[dict[str, Value]]
-    select: str = ""
+    paths: dict[str, str]  #: where each searched or varied key is in the config
+    select: str
+    studies: list[Study] = field(default_factory=list)
+    varies: dict[str, list[str]] = field(default_factory=dict)
     target: tuple[str, float] | None = None  #: a logged value's name and level, from the user
-    tuning: list[Run] = field(default_factory=list)  #: one for each draw
-    final: list[Run] = field(default_factory=list)
-
-    def scores(self, protocol: Protocol) -> np.ndarray:
-        """Each tuning run's median over its seeds. NaN if it failed, or most of them diverged."""
-        worst = protocol.worst(self.select)
-        return np.array(
-            [
-                run.median(self.select, worst) if _has_trained(run) else math.nan
-                for run in self.tuning
-            ]
-        )
-
-    def best(self, protocol: Protocol) -> int | None:
-        """The number of the best draw; of equals, the first."""
-        scores, sign = self.scores(protocol), -1 if protocol.is_higher_better(self.select) else 1
-        sound = np.flatnonzero(~np.isnan(scores))
-        return int(sound[np.argmin(sign * scores[sound])]) if len(sound) else None
-
-
-def _has_trained(run: Run) -> bool:
-    return run.complete and math.isfinite(run.median("final_loss"))
+    #: For each searched key that did nothing, two values that gave the same run.
+    no_effect: dict[str, list[Value]] = field(default_factory=dict)
+    #: The ranges that it had in a benchmark of version 1, whose runs it goes on with.
+    inherited: dict[str, str] = field(default_factory=dict)
+    perturbs: bool = False
+    schedule: Literal["own", "constant"] | None = None
 
 
 @dataclass
@@ -57,46 +64,98 @@ class Comparison:
     root: Path
     protocol: Protocol
     entries: list[Entry]
+    command: list[str] = field(default_factory=list)  #: without this machine's folders
+    pace: float = 1.0  #: the seconds that passed for each second of the runs' ``train_seconds``
 
     def by_problem(self) -> dict[str, list[Entry]]:
         names = dict.fromkeys(entry.problem for entry in self.entries)
         return {name: [e for e in self.entries if e.problem == name] for name in names}
 
-    def save(self) -> None:
-        def places(runs: list[Run]) -> list[str]:
-            return [run.folder.path.relative_to(self.root).as_posix() for run in runs if run.folder]
+    @property
+    def runs(self) -> list[Run]:
+        return [run for entry in self.entries for study in entry.studies for run in study.runs]
 
-        entries = [
-            vars(entry)
-            | {"space": {key: own.text for key, own in entry.space.items()}}
-            | {"tuning": places(entry.tuning), "final": places(entry.final)}
-            for entry in self.entries
-        ]
-        saved = {"format_version": _VERSION, **self.protocol.model_dump(), "entries": entries}
-        atomic.write_text(self.root / MARKER, json.dumps(saved, indent=1))
+    def plain(self) -> dict[str, Any]:
+        """What its file holds."""
+
+        def encoded(value: Any) -> Any:
+            if isinstance(value, Run) and value.folder:
+                return value.folder.path.relative_to(self.root).as_posix()
+            return value.text if isinstance(value, Range) else vars(value)
+
+        saved = {"format_version": _VERSION, **self.protocol.model_dump()}
+        saved |= {"command": self.command, "pace": self.pace, "entries": self.entries}
+        return dict(json.loads(json.dumps(saved, default=encoded)))
+
+    def save(self) -> None:
+        atomic.write_text(self.root / MARKER, json.dumps(self.plain(), indent=1))
 
     @classmethod
     def load(cls, root: Path) -> "Comparison":
         try:
-            saved = json.loads((root / MARKER).read_bytes())
-            if saved["format_version"] > _VERSION:
-                raise InputError(f"{root / MARKER} is from a later release: upgrade pgdot")
-            for own in saved["entries"]:
-                own["space"] = {key: Range.parse(key, text) for key, text in own["space"].items()}
-                for stage in ("tuning", "final"):
-                    own[stage] = [Run.read(RunFolder(root / place)) for place in own[stage]]
-            found = cls(root, Protocol(**saved), [Entry(**own) for own in saved["entries"]])
-        except (OSError, ValueError, KeyError, TypeError) as error:
+            saved = read(root)
+            home, protocol = root / saved.get("runs_in", ""), Protocol(**saved)
+            entries = [_entry(own, home) for own in saved["entries"]]
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{root / MARKER} is damaged ({brief(error)}): give the benchmark's command again"
             ) from None
-        for entry in found.entries:
-            check_ended([*entry.tuning, *entry.final])
+        found = cls(root, protocol, entries, saved.get("command", []), saved.get("pace", 1.0))
+        check_ended(found.runs)
+        if saved["format_version"] == 1:
+            for entry in entries:
+                _complete_version_1(entry, protocol)
         return found
 
 
+def read(root: Path) -> dict[str, Any]:
+    """The file's contents, with the entries of version 1 in today's form."""
+    saved: dict[str, Any] = json.loads((root / MARKER).read_bytes())
+    if saved["format_version"] > _VERSION:
+        raise InputError(f"{root / MARKER} is from a later release: upgrade pgdot")
+    for own in saved["entries"] if saved["format_version"] == 1 else ():
+        own["studies"] = [{key: own.pop(key) for key in ("draws", "tuning", "final")}]
+        own["paths"] = {key: f"optimizer.{key}" for key in own["space"]}
+        own["inherited"] = dict(own["space"])
+    return saved
+
+
+def _entry(saved: dict[str, Any], home: Path) -> Entry:
+    def runs(places: list[str]) -> list[Run]:
+        return [Run.read(RunFolder(home / place)) for place in places]
+
+    studies = []
+    for own in saved["studies"]:
+        study = Study(own["draws"], runs(own["tuning"]), own.get("best"), runs(own["final"]))
+        for key, arms in own.get("varied", {}).items():
+            study.varied[key] = {value: runs(places) for value, places in arms.items()}
+        studies.append(study)
+    space = {key: Range.parse(key, text) for key, text in saved["space"].items()}
+    fields: dict[str, Any] = saved | {"space": space, "studies": studies}
+    return Entry(**fields)
+
+
+def _complete_version_1(entry: Entry, protocol: Protocol) -> None:
+    """It did not store its choice, which was the first of the best scores."""
+    (study,) = entry.studies
+    scores = protocol.sign(entry.select) * choice.scores(study.tuning, entry.select, protocol)
+    sound = [number for number, score in enumerate(scores) if not math.isnan(score)]
+    study.best = min(sound, key=scores.__getitem__, default=None)
+    entry.perturbs = "optimizer.grad_threshold" in study.tuning[0].settings
+
+
 def check_ended(runs: list[Run]) -> None:
-    """A run that failed is a result. One that was cut off, or cannot be read, is not."""
+    """A run's own failure is a result. One that was cut off, or is damaged, is not."""
+    for run in runs:
+        if reason := faults.damage(run):
+            raise InputError(
+                f"{reason}. Give the benchmark's command again, and it trains that run alone again"
+            )
+        if reason := faults.of_the_machine(run):
+            raise InputError(
+                f"{run.name} has no result: {reason.rstrip('.')}. That says nothing about its "
+                "optimizer. Mend it and give the benchmark's command again: it goes on from here"
+            )
     if rest := [run for run in runs if not run.complete and run.status != "failed"]:
         why = f": {rest[0].summary['error']}" if "error" in rest[0].summary else ""
         raise InputError(

@@ -1,84 +1,131 @@
 """Write a benchmark's page, with its figures, CSV files and LaTeX tables."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from pgdot import atomic
 from pgdot.analysis.html import pages
-from pgdot.analysis.html.pages import Picture, Section, Table
-from pgdot.comparison import figures, latex, scores, wording
+from pgdot.analysis.html.pages import Picture
+from pgdot.comparison import cells, figures, latex, scores, tables, wording
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
 from pgdot.results.identity import slug
 
-_CURVES = "Medians over the fresh seeds, with quartiles. The grey line is the target."
+#: Those beside the page.
+FILES = (
+    *(f"{name}.csv" for name in ("table", "costs", "tuning", "studies", "varied")),
+    *(f"{name}.tex" for name in ("table", "caption", "costs", "settings", "ablation")),
+)
 _SECONDS = (
     "Seconds are those of the training steps, without evaluating, logging and saving. A compiled "
-    "step is several times faster than torch's, so compare only curves that are marked alike."
+    "step is several times faster than torch's, so compare only times that are marked alike."
 )
 
 
 def write_report(comparison: Comparison) -> Path:
     root, everything = comparison.root, scores.contests(comparison)
-    table = scores.table(everything)
+    table, varied = tables.table(everything), tables.varied(everything)
     pages.write_csv(table, root / "table.csv")
-    pages.write_csv(scores.costs(everything), root / "costs.csv")
-    pages.write_csv(_tuning(everything), root / "tuning.csv")
-    atomic.write_text(root / "table.tex", latex.results(everything, table))
+    pages.write_csv(tables.costs(everything), root / "costs.csv")
+    pages.write_csv(tables.tuning(everything), root / "tuning.csv")
+    pages.write_csv(tables.studies(everything), root / "studies.csv")
+    atomic.write_text(root / "table.tex", latex.results(comparison, everything, table))
+    atomic.write_text(root / "caption.tex", latex.caption(comparison, everything, table))
+    atomic.write_text(root / "costs.tex", latex.costs(everything, table))
     atomic.write_text(root / "settings.tex", latex.settings(everything))
-    lead = wording.method(comparison.protocol, table)
-    return pages.write_study(root, "Benchmark of optimizers", lead, _sections(everything, table))
-
-
-def _tuning(everything: list[Contest]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            **{"problem": contest.problem, "optimizer": one.entry.optimizer, "run": run.name},
-            **{"select": contest.select, "score": score, "chosen": number == one.best},
-            **{f"optimizer.{key}": value for key, value in one.entry.draws[number].items()},
-        }
-        for contest in everything
-        for one in contest.finalists
-        for number, (run, score) in enumerate(
-            zip(one.entry.tuning, one.entry.scores(contest.protocol), strict=True)
-        )
+    if len(varied):
+        pages.write_csv(varied, root / "varied.csv")
+        atomic.write_text(root / "ablation.tex", latex.ablation(everything, table, varied))
+    return pages.write_benchmark(
+        root,
+        _sections(everything, table, varied),
+        title="Benchmark of optimizers",
+        one_study=wording.ONE_STUDY,
+        advice=wording.for_a_verdict(comparison),
+        caption=wording.caption(everything, table),
+        axes=figures.AXES,
     )
 
 
-def _sections(everything: list[Contest], table: pd.DataFrame) -> Iterator[Section]:
+def _sections(
+    everything: list[Contest], table: pd.DataFrame, varied: pd.DataFrame
+) -> Iterator[tuple[dict[str, Any], Iterable[Picture]]]:
     for number, contest in enumerate(everything, 1):
-        shown, name = wording.readable(contest, table), f"{number:02}-{slug(contest.problem)}"
-        points = [("Warning:", warning) for warning in wording.warnings(contest, table)]
-        about = wording.about(contest) + " Mind the warnings below." * bool(points)
-        yield Section(contest.problem, about, [], [Table(None, shown, shown)])
-        spaces = pd.DataFrame(
-            {"optimizer": one.entry.optimizer, "key": key, "range": str(own)}
-            for one in contest.finalists
-            for key, own in one.entry.space.items()
+        protocol = contest.protocol
+        is_stacked = any(len(r.summary["seeds"]) > 1 for one in contest.finalists for r in one.runs)
+        shared = (
+            " Here they are those of all seeds, which train side by side." if is_stacked else ""
         )
-        tables = [Table(None, spaces, spaces, "The search spaces")] * bool(len(spaces))
-        title = f"{contest.problem}: training and tuning"
-        yield Section(title, "", [*_pictures(contest, name)], tables, points)
+        section = {
+            "title": contest.problem,
+            "headline": wording.headline(contest, table),
+            "about": wording.about(contest),
+            "results": cells.results(contest, table),
+            "best": [one.entry.optimizer for one in contest.winners],
+            "reading": (
+                f"The verdict and the gain are about the {cells.name_of(contest.judged)}, against "
+                f"{protocol.baseline}. A gain over 0 is an improvement, and the best median is "
+                f"bold. {wording.method(protocol, table)}"
+            ),
+            "warnings": wording.warnings(contest, table),
+            "ablation": cells.ablation(contest, varied),
+            "about_costs": f"{wording.about_the_target(contest)} {_SECONDS}{shared}",
+            "costs": cells.costs(contest),
+            "curves": _curves(contest),
+            "settings": cells.settings(contest),
+        }
+        yield section, _pictures(contest, f"{number:02}-{slug(contest.problem)}")
     caption = (
         "For each factor, the share of problems on which an optimizer's median seed reached the "
         "target with at most so many times the gradients of the fastest. Higher is better."
     )
     profile = Picture("profile", figures.performance_profile(table), caption)
-    yield Section("Across problems", pictures=[profile])
+    yield {"title": "Across problems"}, [profile]
+
+
+def _curves(contest: Contest) -> dict[str, Any]:
+    """As ``benchmark.js`` takes them."""
+
+    def plain(values: Iterable[float]) -> list[float | None]:
+        return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values]
+
+    rows = []
+    for place, one in enumerate(contest.finalists):
+        curves = {
+            cost: dict(zip(("x", "y", "low", "high"), map(plain, curve), strict=True))
+            for cost in figures.AXES
+            if (curve := one.curve(contest.plotted, cost))
+        }
+        rows.append({"label": one.entry.optimizer, "look": figures.style(place), "curves": curves})
+    name, level = contest.target
+    return {
+        "title": cells.name_of(contest.plotted),
+        "target": plain([level])[0] if name == contest.plotted else None,
+        "rows": rows,
+        "raceEnds": {cost: figures.end_of_the_race(contest, cost) for cost in figures.AXES},
+    }
 
 
 def _pictures(contest: Contest, name: str) -> Iterator[Picture]:
-    for cost in figures.AXES:
-        caption = _SECONDS if cost == "seconds" else _CURVES
-        yield Picture(f"{name}-{cost}", figures.curves(contest, cost), caption)
-    caption = "The best tuning run so far. A curve that still improves at its end needs more runs."
+    for cost in figures.AXES:  # the page has these as charts
+        yield Picture(f"{name}-{cost}", figures.curves(contest, cost), "")
+    for key in dict.fromkeys(key for one in contest.finalists for key in one.entry.varies):
+        caption = (
+            f"The winners with {key} alone changed: medians and their intervals. A hollow mark at "
+            "the edge failed or diverged."
+        )
+        yield Picture(f"{name}-vary-{slug(key)}", figures.sensitivity(contest, key), caption)
+    over = ", as a median over the studies" if contest.protocol.studies > 1 else ""
+    caption = f"The best tuning run so far{over}. A curve that still improves needs more runs."
     yield Picture(f"{name}-tuning_runs", figures.tuning_budget(contest), caption)
     spaces = (one.entry.space.items() for one in contest.finalists)
     for key in dict.fromkeys(key for space in spaces for key, own in space if not own.choices):
         caption = (
-            f"Each tuning run against its {key}; its other settings vary too. A ring marks the "
-            "best. Hollow marks at the edge failed, diverged, or are among the worst 15%."
+            f"Each tuning run against its {key}; its other settings vary too. A ring marks a "
+            "winner. Hollow marks at the edge failed, diverged, or are among the worst 15%."
         )
-        yield Picture(f"{name}-by-{slug(key)}", figures.sensitivity(contest, key), caption)
+        yield Picture(f"{name}-by-{slug(key)}", figures.tuning_runs(contest, key), caption)

@@ -6,14 +6,13 @@ import platform
 import re
 import shlex
 import sys
-from collections.abc import Iterator
 from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 from pgdot import atomic
 from pgdot.comparison.record import Comparison
+from pgdot.comparison.sources import Sources
 from pgdot.config.composer import Composer
-from pgdot.config.spelling import GROUPS
 from pgdot.version import git_commit
 
 log = logging.getLogger(__name__)
@@ -29,23 +28,33 @@ def without_folders(override: str) -> str:
     return _FOLDER_IN_A_VALUE.sub("", override)
 
 
-def write(comparison: Comparison, composer: Composer, words: list[str]) -> None:
-    folder, files = comparison.root / "rerun", dict(_plugins(composer))
-    for name, source in files.items():
+def portable(words: list[str]) -> list[str]:
+    """Those that say what is compared, and not where."""
+    return [without_folders(word) for word in words if not _OF_THIS_MACHINE.match(word)]
+
+
+def write(comparison: Comparison, composer: Composer, words: list[str], sources: Sources) -> None:
+    folder = comparison.root / "rerun"
+    for name, (_, text) in sources.files.items():
         with atomic.replacing(folder / "plugins" / name) as file:
-            file.write(text := source.read_bytes())
+            file.write(text)
         if re.search(rb"""[\s'"=]/[\w.-]+/\w""", text):
             log.warning("%s has an absolute path in it, which a co-author must change.", name)
-    kept = [word for word in words if not _OF_THIS_MACHINE.match(word)]
-    command = [
-        "pgdot",
-        "benchmark",
-        *map(without_folders, kept),
-        *["--config-dir=plugins"] * bool(files),
-    ]
+    command = ["pgdot", "benchmark", *portable(words), *_inherited_ranges(comparison)]
+    if sources.files:
+        command.append("--config-dir=plugins")
     atomic.write_text(folder / "run.sh", f'cd "$(dirname "$0")"\n{shlex.join(command)} "$@"\n')
-    finals = {entry.problem: entry.final[0] for entry in comparison.entries if entry.final}
+    finals = {
+        entry.problem: study.final[0]
+        for entry in comparison.entries
+        for study in entry.studies
+        if study.final
+    }
     of_runs = next(iter(finals.values())).summary
+    typed = [without_folders(w) for w in words if w not in portable([w]) and portable([w])]
+    named = (
+        without_folders(f"={path}")[1:] for path in sources.data(r.config for r in comparison.runs)
+    )
     about = {
         "python": platform.python_version(),
         "pgdot_commit": of_runs.get("git_commit"),
@@ -55,7 +64,7 @@ def write(comparison: Comparison, composer: Composer, words: list[str]) -> None:
             for name, run in finals.items()
             if (found := run.settings.get("fingerprints.data"))
         },
-        "paths_to_supply": [without_folders(w) for w in kept if without_folders(w) != w],
+        "paths_to_supply": [*typed, *(p for p in named if not any(p in word for word in typed))],
     }
     atomic.write_text(folder / "provenance.json", json.dumps(about, indent=1) + "\n")
     versions = _loaded_packages() | of_runs.get("versions", {})
@@ -63,20 +72,14 @@ def write(comparison: Comparison, composer: Composer, words: list[str]) -> None:
     atomic.write_text(folder / "versions.txt", "".join(lines))
 
 
-def _plugins(composer: Composer) -> Iterator[tuple[Path, Path]]:
-    """The user's configs, and each module that was imported from their folders."""
-    if composer.config_dir:
-        folder = Path(composer.config_dir)
-        configs = (path for group in GROUPS for path in folder.glob(f"{group}/**/*.yaml"))
-        yield from ((path.relative_to(folder), path) for path in configs)
-    for name, module in list(sys.modules.items()):
-        path = Path(vars(module).get("__file__") or "") if module else Path()
-        if path.suffix != ".py" or name == "__main__":
-            continue
-        # Under its own name in such a folder, which an environment inside that folder is not.
-        relative = Path(*path.parts[-name.count(".") - 1 - (path.stem == "__init__") :])
-        if any(path == Path(folder, relative) for folder in composer.import_folders):
-            yield relative, path
+def _inherited_ranges(comparison: Comparison) -> list[str]:
+    """A new folder would have today's default."""
+    words = (
+        f"search.{entry.studies[0].tuning[0].summary['optimizer']}.lr={entry.space['lr'].text}"
+        for entry in comparison.entries
+        if "lr" in entry.inherited and "lr" in entry.space
+    )
+    return list(dict.fromkeys(words))
 
 
 def _loaded_packages() -> dict[str, str]:

@@ -1,16 +1,21 @@
 """A benchmark's two sweeps: the tuning runs, and then the best settings on fresh seeds."""
 
 import logging
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
+from pgdot.comparison import choice, earlier, rerun, wording
 from pgdot.comparison import protocol as protocols
-from pgdot.comparison import rerun
-from pgdot.comparison.design import design
-from pgdot.comparison.record import Comparison, check_ended
+from pgdot.comparison.design import Jobs, design
+from pgdot.comparison.record import Comparison, Study, check_ended
+from pgdot.comparison.search import Value
+from pgdot.comparison.sources import Sources
 from pgdot.config.composer import Composer
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.results.runs import Run
+from pgdot.sweep import placement
 from pgdot.sweep.launch import launch
 
 log = logging.getLogger(__name__)
@@ -18,53 +23,175 @@ log = logging.getLogger(__name__)
 _OUTPUT = "output_dir="
 
 
+class Stage:
+    """Jobs that are launched together. Equal ones are one run."""
+
+    def __init__(self, root: Path, name: str) -> None:
+        self._runs, self._name = root / "runs", name
+        self._groups: list[tuple[list[tuple[str, ...]], list[Run]]] = []
+        self.trained: list[Run] = []  #: those that were not finished before
+        self.seconds = 0.0
+
+    def add(self, jobs: list[list[str]], folder: str | None = None) -> list[Run]:
+        """The list that will have their runs."""
+        place = _OUTPUT + quote(str(self._runs / (folder or self._name)))
+        self._groups.append(([(*job, place) for job in jobs], []))
+        return self._groups[-1][1]
+
+    def train(self, composer: Composer, overrides: list[str]) -> None:
+        def refuse(run: Run) -> None:
+            raise InputError(f"{run.name}: {run.summary['error']}")
+
+        started, noun = time.monotonic(), f"{self._name} run"
+        jobs = list(dict.fromkeys(job for group, _ in self._groups for job in group))
+        command, grid = [*overrides, jobs[0][-1]], list(map(list, jobs))
+        runs = launch(composer, command, True, refuse, grid, noun, only_current=True).runs()
+        self.seconds = time.monotonic() - started
+        check_ended(runs)  # a refusal would be out of order
+        self.trained = [run for run in runs if run.status != "skipped"]
+        by_job = dict(zip(jobs, runs, strict=True))
+        for group, found in self._groups:
+            found.extend(by_job[job] for job in group)
+
+
 def compare(composer: Composer, words: list[str]) -> Comparison:
+    sources = Sources(composer)
     protocol, typed = protocols.split(words)
     folders = [word.removeprefix(_OUTPUT) for word in typed if word.startswith(_OUTPUT)]
     overrides = [o for o in composer.respell(typed, multirun=True) if not o.startswith(_OUTPUT)]
     root = Path(folders[-1].strip("'\"") if folders else "benchmark").expanduser().absolute()
-    everything = design(composer, composer.sweep_master(overrides), protocol)
-    tuning = [[jobs.tuning(values, protocol) for values in jobs.entry.draws] for jobs in everything]
-    log.info(
-        "%d tuning runs, and then %d final runs with %d fresh seeds for each of %d best settings.",
-        len({tuple(job) for own in tuning for job in own}),
-        sum(len(jobs.final({}, protocol)) for jobs in everything),
-        *(protocol.final_seeds, len(everything)),
-    )
-    found = _train(composer, overrides, root / "runs" / "tuning", tuning)
-    final = []
-    for jobs, runs in zip(everything, found, strict=True):
-        jobs.entry.tuning = runs
-        best = jobs.entry.best(protocol)
-        final.append([] if best is None else jobs.final(jobs.entry.draws[best], protocol))
-    if not any(final):
-        why = next((r.summary["error"] for own in found for r in own if "error" in r.summary), "")
+    before, master = earlier.stored(root), composer.sweep_master(overrides)
+    everything = design(composer, master, protocol, before.get("entries", []))
+    entries = [jobs.entry for jobs in everything]
+    comparison = Comparison(root, protocol, entries, _command(words, composer))
+    _announce(comparison, everything)
+    sources.add(jobs.settings.plain() for jobs in everything)
+    sources.warn_of_edited_helpers(root / "runs" / ".helpers.json", everything[0].settings.fresh)
+
+    tuning = Stage(root, "tuning")
+    for jobs, number, study in _studies(everything):
+        study.tuning = tuning.add([jobs.tuning(values, number) for values in study.draws])
+    tuning.train(composer, overrides)
+    _check_unchanged(sources)
+    sources.add(run.config for run in comparison.runs)
+
+    final = Stage(root, "final")
+    for jobs, number, study in _studies(everything):
+        _choose(jobs, number, study, final)
+    if all(study.best is None for _, _, study in _studies(everything)):
+        why = next((run.summary["error"] for run in comparison.runs if "error" in run.summary), "")
         raise InputError(
             f"every tuning run failed or diverged. {why or 'Search lower learning rates'}"
         )
-    found = _train(composer, overrides, root / "runs" / "final", final)
-    for jobs, runs in zip(everything, found, strict=True):
-        jobs.entry.final = runs
-    comparison = Comparison(root, protocol, [jobs.entry for jobs in everything])
+    controls = [(jobs, *control) for jobs in everything for control in _controls(jobs, final)]
+    final.train(composer, overrides)
+    if not (placement.stays_here(master) and _has_one_code(comparison)):
+        _check_unchanged(sources)
+    sources.add(run.config for run in comparison.runs)
+    for jobs, key, values, runs in controls:
+        if _are_the_same(runs[0], runs[1], jobs.entry.select):
+            jobs.entry.no_effect[key] = values
+
+    comparison.pace = _pace([tuning, final], comparison) or before.get("pace", 1.0)
+    earlier.keep(comparison)
     comparison.save()
-    rerun.write(comparison, composer, words)
+    rerun.write(comparison, composer, words, sources)
     return comparison
 
 
-def _train(
-    composer: Composer, overrides: list[str], folder: Path, groups: list[list[list[str]]]
-) -> list[list[Run]]:
-    """The runs of these groups of jobs. Equal jobs are one run."""
+def _studies(everything: list[Jobs]) -> Iterator[tuple[Jobs, int, Study]]:
+    for jobs in everything:
+        for number, study in enumerate(jobs.entry.studies):
+            yield jobs, number, study
 
-    def refuse(run: Run) -> None:
-        raise InputError(f"{run.name}: {run.summary['error']}")
 
-    place = _OUTPUT + quote(str(folder))
-    jobs = list(dict.fromkeys(tuple(job) for group in groups for job in group))
-    grid = [[*job, place] for job in jobs]
-    noun = f"{folder.name} run"
-    sweep = launch(composer, [*overrides, place], True, refuse, grid, noun, only_current=True)
-    runs = sweep.runs()
-    check_ended(runs)  # a refusal would be out of order
-    by_job = dict(zip(jobs, runs, strict=True))
-    return [[by_job[tuple(job)] for job in group] for group in groups]
+def _command(words: list[str], composer: Composer) -> list[str]:
+    """As it can be given again from the same folder, but for absolute paths elsewhere."""
+    found = [word for word in words if not word.lstrip("+").startswith("fresh=")]
+    if composer.config_dir:
+        is_here = Path(composer.config_dir) == Path.cwd()
+        found.append(f"--config-dir={'.' if is_here else composer.config_dir}")
+    here = f"={Path.cwd() / '_'}".removesuffix("_")
+    return [rerun.without_folders(word.replace(here, "=")) for word in found]
+
+
+def _announce(comparison: Comparison, everything: list[Jobs]) -> None:
+    protocol, studies = comparison.protocol, list(_studies(everything))
+    log.info(
+        "%d tuning runs, and then %d final runs with %d fresh seeds for each of %d best settings.",
+        sum(len({tuple(draw.values()) for draw in study.draws}) for _, _, study in studies),
+        sum(jobs.final_runs for jobs, _, _ in studies),
+        *(protocol.final_seeds, len(studies)),
+    )
+    for warning in wording.before_training(comparison):
+        log.warning("%s", warning)
+
+
+def _choose(jobs: Jobs, number: int, study: Study, final: Stage) -> None:
+    entry = jobs.entry
+    study.best = choice.best(study.tuning, entry.select, jobs.protocol, entry.target)
+    if study.best is None:
+        return
+    study.final = final.add(jobs.final(study.settings, number))
+    for key, values in entry.varies.items():
+        changed = {value: jobs.final(study.settings | {key: value}, number) for value in values}
+        study.varied[key] = {value: final.add(own, "varied") for value, own in changed.items()}
+
+
+def _controls(jobs: Jobs, final: Stage) -> Iterator[tuple[str, list[Value], list[Run]]]:
+    """For each searched key, two values, and tuning runs that differ only in those.
+
+    Code can read a key and never use it, or another key can override it. Only a run shows that.
+    """
+    entry = jobs.entry
+    number = next((n for n, study in enumerate(entry.studies) if study.best is not None), None)
+    if number is None or jobs.is_stock:
+        return
+    study = entry.studies[number]
+    for key in (key for key in entry.space if key not in entry.inherited):
+        chosen = study.settings[key]
+        other = entry.space[key].farthest(chosen, [draw[key] for draw in study.draws])
+        if other == chosen:
+            continue
+        draw = study.settings | {key: other}
+        if draw in study.draws:
+            runs = [study.tuning[study.draws.index(draw)]]
+        else:
+            runs = final.add([jobs.tuning(draw, number)], ".controls")
+        runs.append(study.tuning[study.draws.index(study.settings)])
+        yield key, [chosen, other], runs
+
+
+def _are_the_same(one: Run, other: Run, select: str) -> bool:
+    first, second = choice.rows_of([one]), choice.rows_of([other])
+    names = list(first.columns.intersection(["step", "seed", "loss", select]))
+    return one.complete and other.complete and first[names].equals(second.reindex(columns=names))
+
+
+def _check_unchanged(sources: Sources) -> None:
+    if names := sources.changed():
+        raise InputError(
+            f"{', '.join(names)} was changed while the benchmark ran, so its runs would be of "
+            "different code. Undo that to go on, or keep it, and give the same command again"
+        )
+
+
+def _has_one_code(comparison: Comparison) -> bool:
+    """Whether all final runs have the code that their settings were chosen with."""
+
+    def code(run: Run) -> dict[str, str]:
+        return {key: value for key, value in run.settings.items() if key.endswith("_code")}
+
+    studies = (study for entry in comparison.entries for study in entry.studies)
+    return all(
+        code(run) == code(study.tuning[study.best or 0]) for study in studies for run in study.final
+    )
+
+
+def _pace(stages: list[Stage], comparison: Comparison) -> float | None:
+    """None unless this command has trained most of the runs."""
+    trained = [run for stage in stages for run in stage.trained]
+    inside = sum(run.summary["train_seconds"] for run in trained)
+    if not inside or 2 * len(trained) < len({run.name for run in comparison.runs}):
+        return None
+    return round(sum(stage.seconds for stage in stages) / inside, 3)

@@ -1,8 +1,11 @@
 """Search spaces, and the quasi-random draws from them."""
 
 import hashlib
+import json
 import math
+import re
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -10,12 +13,15 @@ from hydra.core.override_parser.types import IntervalSweep
 from hydra.errors import HydraException
 from scipy.stats import qmc
 
+from pgdot.config.composer import MOST_RUNS, swept_values
+from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 
 Value = int | float | str  #: a choice stays the text of its override
 
-#: For an optimizer whose config names no range for it. The built-in ones have the same.
+#: For an optimizer whose config names no range for it. Adam has the same.
 LEARNING_RATES = "tag(log, interval(1e-4, 1))"
+SGD_RATES = "tag(log, interval(1e-4, 10))"  #: as in conf/optimizer/gd.yaml
 _EDGE = 0.05  # of a range, at each end
 _FORMS = "write 'tag(log,interval(LOW,HIGH))', 'interval(LOW,HIGH)', A,B,C or one value"
 
@@ -37,8 +43,9 @@ class Range:
             override = OverridesParser.create().parse_override(f"x={text}")
             interval = override.value()
             if not isinstance(interval, IntervalSweep):
-                is_sweep = override.is_sweep_override()
-                choices = tuple(override.sweep_string_iterator()) if is_sweep else (text,)
+                choices = tuple(swept_values(override))
+                if len(choices) > MOST_RUNS:
+                    raise InputError(f"{key}={text} has over {MOST_RUNS:,} values: give fewer")
                 if not all(choices) or not choices:
                     raise ValueError
                 return cls(text, choices=choices)
@@ -55,8 +62,14 @@ class Range:
         return cls(text, low, high, is_log)
 
     def __str__(self) -> str:
-        scale = ", log scale" * self.is_log
+        scale = ", log scale" if self.is_log else ""
         return ", ".join(self.choices) or f"{self.low:g} to {self.high:g}{scale}"
+
+    def farthest(self, value: Value, tried: list[Value]) -> Value:
+        """Of those values, the one that is least like this one."""
+        if self.choices:
+            return next((other for other in tried if other != value), value)
+        return max(tried, key=lambda other: abs(self._scaled(other) - self._scaled(value)))
 
     def _scaled(self, value: Any) -> float:
         return math.log(value) if self.is_log else float(value)
@@ -104,6 +117,29 @@ def _shares(key: str, count: int, seed: int) -> list[float]:
         digest = hashlib.blake2b(f"{seed}/{key}/{place}".encode(), digest_size=6).digest()
         return int.from_bytes(digest) / 2**48
 
-    points = qmc.Sobol(1, scramble=False).random_base2((count - 1).bit_length())[:, 0]
+    points = _sobol((count - 1).bit_length())
     order = sorted(range(len(points)), key=lambda place: (place.bit_length(), hashed(place)))
     return [float(points[place] + hashed(-1)) % 1 for place in order[:count]]
+
+
+@cache
+def _sobol(doublings: int) -> list[float]:
+    return list(qmc.Sobol(1, scramble=False).random_base2(doublings)[:, 0])
+
+
+def parsed(value: Value) -> Any:
+    """What a drawn value is in the config."""
+    if not isinstance(value, str):
+        return value
+    return OverridesParser.create().parse_override(f"x={value}").value()
+
+
+def as_text(value: Any) -> str:
+    """A config's value as an override has it."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_text, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{key}:{as_text(item)}' for key, item in value.items())}}}"
+    if isinstance(value, str):
+        return value if re.fullmatch(r"[\w.+-]+", value, re.ASCII) else quote(value)
+    return json.dumps(value)

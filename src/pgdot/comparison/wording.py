@@ -1,95 +1,336 @@
-"""The table as text, and the notes that go with it, for the terminal, the page and LaTeX."""
+"""A benchmark's results, warnings and method in sentences, for the terminal, the page and LaTeX."""
 
 import math
-from typing import Any
+import shlex
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from pgdot.analysis.stats import paired
+from pgdot.comparison import cells, choice
+from pgdot.comparison.cells import listed, name_of, number
 from pgdot.comparison.protocol import Protocol
-from pgdot.comparison.scores import Contest
+from pgdot.comparison.record import Comparison, Entry
+from pgdot.comparison.scores import Contest, Finalist
 from pgdot.results.columns import column
+from pgdot.version import __version__
+
+_STUDIES = 10  # at which the verdict's error rates are measured
+ONE_STUDY = "One tuning: the verdicts are about these settings, and not about the optimizers."
 
 
-def name_of(name: str) -> str:
-    """Beside a test loss, "final loss" would not say which one it is."""
-    return column("loss" if name == "final_loss" else name).label
+def _many(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def _number(value: float, name: str) -> str:
-    if not math.isfinite(value):
-        return "never" if name == "escape_step" else "diverged"
-    return format(value, column(name).format(percent_decimals=2))
+def _names(finalists: list[Finalist]) -> str:
+    return listed(one.entry.optimizer for one in finalists)
 
 
-def _interval(row: dict[str, Any], name: str, *keys: str) -> str:
-    median, low, high = (_number(row[key], name) for key in keys)
-    if not row["seeds"]:
-        return ""
-    return median if low == high else f"{median} [{low}, {high}]"
+# What can be said before any training
 
 
-def readable(contest: Contest, table: pd.DataFrame) -> pd.DataFrame:
-    """The contest's rows of the table."""
-    shown = []
-    for row in table[table["problem"] == contest.problem].to_dict("records"):
-        cells = {"optimizer": row["optimizer"], "best setting": row["settings"]}
-        cells[name_of(contest.judged)] = _interval(row, contest.judged, "median", "low", "high")
-        if name := contest.accuracy:
-            cells[name_of(name)] = _interval(row, name, name, f"{name}_low", f"{name}_high")
-        gradients, p = row["grad_evals_to_target"], row["p_adjusted"]
-        cells["gradients to target"] = (
-            "not reached" if math.isinf(gradients) else f"{gradients:,.0f}"
+def _comparisons(comparison: Comparison) -> int:
+    return len(comparison.entries) - len(comparison.by_problem())
+
+
+def before_training(comparison: Comparison) -> Iterator[str]:
+    protocol, comparisons = comparison.protocol, _comparisons(comparison)
+    if too_few := _too_few(protocol, comparisons):
+        yield too_few
+    if protocol.studies == 1 and comparisons:
+        yield (
+            "One study compares the settings that it finds, and gives no verdict on the "
+            f"optimizers. For that, add studies={_enough_studies(comparison)}."
         )
-        cells["seeds won"] = "" if math.isnan(row["wins"]) else f"{row['wins']:.0f}/{row['seeds']}"
-        cells["verdict"] = row["verdict"] + ("" if math.isnan(p) else f" (p = {p:.2g})")
-        shown.append(cells)
-    return pd.DataFrame(shown)
+    yield from dict.fromkeys(filter(None, map(_schedules, comparison.by_problem().values())))
+
+
+def _too_few(protocol: Protocol, comparisons: int) -> str | None:
+    if not comparisons or protocol.pairs >= (needed := paired.seeds_needed(comparisons)):
+        return None
+    key, units = ("studies", "studies") if protocol.studies > 1 else ("final_seeds", "seeds")
+    return (
+        f"There are too few {units} for a verdict: with {_many(comparisons, 'comparison')}, it "
+        f"needs {key}={needed} or more."
+    )
+
+
+def _enough_studies(comparison: Comparison) -> int:
+    return max(_STUDIES, paired.seeds_needed(_comparisons(comparison)))
+
+
+def _schedules(entries: list[Entry]) -> str | None:
+    own, constant = ([e.optimizer for e in entries if e.schedule == k] for k in ("own", "constant"))
+    if not (own and constant):
+        return None
+    return (
+        f"The learning rate of {listed(constant)} is constant, which favours {listed(own)} with "
+        "its own schedule: add scheduler=warmup_cosine."
+    )
+
+
+# The results
+
+
+def headline(contest: Contest, table: pd.DataFrame) -> str:
+    """Who is best, on which value and by how much, and who is fastest."""
+    name, winners = contest.judged, contest.winners
+    if not winners:
+        return f"No optimizer has a finite {name_of(name)}."
+    value = winners[0].estimate(name).estimate
+    most = "highest" if contest.protocol.is_higher_better(name) else "lowest"
+    verb = f"has the {most}" if len(winners) == 1 else f"tie for the {most}"
+    if len(contest.finalists) == 1:
+        verb = "has the"
+    lead = "" if contest.protocol.studies > 1 else "With the settings of this one tuning, "
+    text = f"{lead}{_names(winners)} {verb} median {name_of(name)}, {number(value, name)}"
+    text += f"{_margin(contest, value)}."
+    return " ".join(filter(None, [text, _against_the_baseline(contest, table), _fastest(contest)]))
+
+
+def _margin(contest: Contest, best: float) -> str:
+    name, sign = contest.judged, contest.protocol.sign(contest.judged)
+    rest = [one for one in contest.finalists if one.runs and one not in contest.winners]
+    if not rest:
+        return ""
+    second = min(rest, key=lambda one: sign * one.estimate(name).estimate)
+    value, way = second.estimate(name).estimate, "below" if sign == 1 else "above"
+    if not math.isfinite(value):
+        return ", while no other has a finite one"
+    if column(name).is_share:
+        margin = f"{100 * abs(value - best):.2g} percentage points"
+    elif 0 < 10 * min(value, best) < max(value, best):
+        margin = f"a factor of {cells.factor(max(value / best, best / value))}"
+    elif min(value, best) > 0:
+        margin = f"{cells.percent(abs(value - best) / value).lstrip('+')}%"
+    else:
+        margin = f"{abs(value - best):.3g}"
+    return f", which is {margin} {way} the next, {number(value, name)} of {second.entry.optimizer}"
+
+
+def _against_the_baseline(contest: Contest, table: pd.DataFrame) -> str:
+    rows, baseline, parts = cells.rows_of(contest, table), contest.protocol.baseline, []
+    phrases = {"better": "better than", "worse": "worse than"}
+    for verdict, phrase in (
+        phrases | {"no clear difference": "not clearly different from"}
+    ).items():
+        if names := [row["optimizer"] for row in rows if row["verdict"] == verdict]:
+            subject = listed(names)
+            if contest.protocol.studies == 1:
+                subject = f"the setting{'' if len(names) == 1 else 's'} of {subject}"
+                phrase += " that of"
+            parts.append(f"{subject} {'is' if len(names) == 1 else 'are'} {phrase} {baseline}")
+    return f"By the test, {listed(parts)}." if parts else ""
+
+
+def _fastest(contest: Contest) -> str:
+    def first(cost: str) -> tuple[str, float]:
+        costs = [contest.to_target(one, cost) for one in contest.finalists]
+        least = min(filter(math.isfinite, costs), default=math.inf)
+        fastest = [one for one, own in zip(contest.finalists, costs, strict=True) if own == least]
+        return _names(fastest) if fastest else "", least
+
+    (by_gradients, gradients), (by_time, seconds) = first("grad_evals"), first("seconds")
+    if math.isinf(gradients):
+        return f"None reaches the target, {target(contest)}."
+    text = f"Fastest to {target(contest)}: {by_gradients}, with {gradients:,.0f} gradients"
+    if math.isinf(seconds):
+        return f"{text}."
+    if by_time == by_gradients:
+        return f"{text} and {cells.duration(seconds)}."
+    return f"{text}, and by the clock {by_time}, with {cells.duration(seconds)}."
+
+
+def target(contest: Contest) -> str:
+    name, level = contest.target
+    return f"{name_of(name)} {number(level, name)}".strip()
 
 
 def about(contest: Contest) -> str:
-    (name, level), runs = contest.target, contest.finalists[0].entry.tuning
-    start = runs[0].summary.get("initialization", "paper")
-    return (
-        f"Settings were chosen on the {name_of(contest.select)}. "
-        f"The target is {name_of(name)} {_number(level, name)}."
-        + (f" The weights start from initialization={start}." if start != "paper" else "")
+    """How the problem was trained, as far as the benchmark has not searched that."""
+    usual = (one for one in contest.finalists if one.entry.schedule != "own")
+    entry = next(usual, contest.finalists[0]).entry
+    searched = [entry.paths[key] for key in entry.space]
+    fixed = {k: v for k, v in entry.studies[0].tuning[0].settings.items() if k not in searched}
+    parts = [_many(fixed[unit], unit[:-1]) for unit in ("epochs", "steps") if unit in fixed]
+    if "problem.batch_size" in fixed:
+        parts.append(f"batches of {fixed['problem.batch_size']}")
+    if "model.name" in fixed and "model" not in searched:
+        parts.append(f"the model {fixed['model.name']}")
+    if "scheduler.name" in fixed and "scheduler" not in searched:
+        parts.append(f"the schedule {fixed['scheduler.name']}")
+    elif entry.schedule == "constant":
+        parts.append("constant learning rates")
+    if "initialization.mean" in fixed:
+        trap = ", a trap in which every ReLU is dead" if _starts_in_the_trap(fixed) else ""
+        parts.append(f"weights that start around {fixed['initialization.mean']:g}{trap}")
+    held_out = (
+        f", on {fixed['val_share']:.0%} of the training set" if fixed.get("val_share") else ""
     )
+    if not contest.select.startswith("val"):
+        held_out = ""
+    text = f"Trained with {listed(parts)}. " if parts else ""
+    return f"{text}Settings were chosen by the {name_of(contest.select)}{held_out}."
+
+
+def _starts_in_the_trap(settings: dict[str, object]) -> bool:
+    is_relu = settings.get("problem.activation") == "relu"
+    return is_relu and settings["initialization.name"] == "negative_mean"
 
 
 def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
-    found, rows = [], table[table["problem"] == contest.problem].to_dict("records")
-    for one, row in zip(contest.finalists, rows, strict=True):
-        name, space = one.entry.optimizer, one.entry.space
-        for key, end in one.edges.items():
-            found.append(
-                f"{name}: the best {key}, {one.settings[key]}, is at the {end} edge of the values "
-                f"tried from its range ({space[key]}), so a better one may lie beyond."
-            )
-        if not space:
-            found.append(f"{name} has nothing to search, so it was not tuned.")
-        if failed := row["tuning_runs_failed"]:
-            found.append(
-                f"{name}: {failed} of {row['tuning_runs']} tuning runs failed or diverged."
-            )
-        if failed := row["seeds_failed"]:
-            found.append(f"{name}: {failed} of {row['seeds']} final seeds failed or diverged.")
+    found = list(filter(None, [_schedules([one.entry for one in contest.finalists])]))
+    for one, row in zip(contest.finalists, cells.rows_of(contest, table), strict=True):
+        found += [f"{one.entry.optimizer}: {text}" for text in _troubles(one, row)]
     return found
 
 
+def _troubles(one: Finalist, row: cells.Row) -> Iterator[str]:
+    entry, studies = one.entry, one.protocol.studies
+
+    def in_studies(count: int) -> str:
+        return f" in {count} of {studies} studies" if studies > 1 else ""
+
+    for key, (end, count) in one.edges.items():
+        value = f", {one.settings[key]}," if studies == 1 else ""
+        yield (
+            f"the best {key}{value} is at the {end} edge of the values tried from its range "
+            f"({entry.space[key]}){in_studies(count)}, so a better one may lie beyond."
+        )
+    for key, (first, second) in entry.no_effect.items():
+        yield f"{key} has no effect, and so is not tuned: {first} and {second} give the same run."
+    for key, values in entry.varies.items() if one.runs else ():
+        results = [one.varied(key, value).values("loss") for value in values]
+        if len(values) > 1 and all(np.array_equal(own, one.values("loss")) for own in results):
+            yield f"vary.{key} has no effect: each value ends at the winner's very loss."
+    if entry.perturbs and (count := one.studies_unperturbed):
+        yield (
+            f"the chosen setting never perturbed{in_studies(count)}, so there it is just its base "
+            "optimizer."
+        )
+    if not entry.space:
+        yield "it has nothing to search, so it was not tuned."
+    if failed := row["tuning_runs_failed"]:
+        runs = [run for study in entry.studies for run in study.tuning]
+        error = next((f" ({run.summary['error']})" for run in runs if "error" in run.summary), "")
+        yield f"{failed} of {row['tuning_runs']} tuning runs failed or diverged{error}."
+    if failed := row["seeds_failed"]:
+        error = next((f" ({r.summary['error']})" for r in one.runs if "error" in r.summary), "")
+        yield f"{failed} of {row['seeds']} final seeds failed or diverged{error}."
+
+
+# The method
+
+
+def for_a_verdict(comparison: Comparison) -> tuple[str, str] | None:
+    """After one study: a sentence, and the command that it leads up to."""
+    if comparison.protocol.studies > 1 or not _comparisons(comparison):
+        return None
+    studies = _enough_studies(comparison)
+    seconds = sum({run.name: run.summary["train_seconds"] for run in comparison.runs}.values())
+    minutes = max(1, round((studies - 1) * comparison.pace * seconds / 60))
+    wait = _many(minutes, "minute") if minutes < 120 else _many(round(minutes / 60), "hour")
+    text = (
+        f"For a verdict on the optimizers, repeat the tuning {studies} times. That keeps these "
+        f"runs, and takes about {wait} more at their pace:"
+    )
+    words = [word for word in comparison.command if not word.lstrip("+").startswith("studies=")]
+    command = shlex.join(["pgdot", "benchmark", *words]) if words else "the same command, with"
+    return text, f"{command} studies={studies}"
+
+
 def method(protocol: Protocol, table: pd.DataFrame) -> str:
-    comparisons, seeds = int(table["wins"].notna().sum()), protocol.final_seeds
-    interval = "95% intervals" if seeds > 5 else "their range"
-    runs = table["tuning_runs"].max()
-    text = f"Medians over {seeds} fresh seeds, with {interval}, after {runs} tuning runs."
+    comparisons = int(table["wins"].notna().sum())
+    interval = "95% intervals" if protocol.pairs > 5 else "their range"
+    runs = _many(protocol.tuning_runs, "quasi-random tuning run")
+    if protocol.tuning_seeds > 1:
+        runs += f" of {protocol.tuning_seeds} seeds each"
+    seeds = _many(protocol.final_seeds, "fresh seed")
+    if protocol.studies > 1:
+        text = (
+            f"Medians over {protocol.studies} independent studies, with {interval}. In each study, "
+            f"every optimizer gets {runs}, and its result is the median of its best setting on "
+            f"{seeds}. All optimizers share a study's seeds."
+        )
+        pairs = f"an optimizer with {protocol.baseline}, study by study"
+    else:
+        text = f"Medians over {seeds}, with {interval}, of the best of {runs}."
+        pairs = f"a best setting with that of {protocol.baseline}, seed by seed"
     if not comparisons:
         return text
-    if seeds < (needed := paired.seeds_needed(comparisons)):
-        return (
-            f"{text} A verdict on {comparisons} comparison(s) needs final_seeds={needed} or more."
-        )
+    if too_few := _too_few(protocol, comparisons):
+        return f"{text} {too_few}"
     return (
-        f"{text} Each verdict compares an optimizer's best setting with that of "
-        f"{protocol.baseline}, seed by seed: Wilcoxon's signed-rank test at {paired.LEVEL:.0%}, "
-        f"with Holm's correction for the {comparisons} comparison(s)."
+        f"{text} Each verdict compares {pairs}: Wilcoxon's signed-rank test at {paired.LEVEL:.0%}, "
+        f"with Holm's correction for {_many(comparisons, 'comparison')}."
     )
+
+
+def caption(everything: list[Contest], table: pd.DataFrame) -> str:
+    """For ``table.tex``: all that a reviewer must know."""
+    protocol = everything[0].protocol
+    parts = [method(protocol, table), "The best median is bold."]
+    if table["verdict"].isin(["better", "worse"]).any():
+        parts.append(
+            f"A raised + marks a result as better than {protocol.baseline}'s, and − as worse."
+        )
+    if protocol.studies == 1 and len(everything[0].finalists) > 1:
+        parts.append(ONE_STUDY)
+    parts += _by_problem(everything, lambda contest: [about(contest)])
+    parts.append(_spaces(everything))
+    parts += _by_problem(everything, lambda contest: _caveats(contest, table))
+    return " ".join([*filter(None, parts), f"Made with pgdot {__version__}."])
+
+
+def _by_problem(everything: list[Contest], say: Callable[[Contest], list[str]]) -> Iterator[str]:
+    """What holds for several problems is said once."""
+    problems = defaultdict(list)
+    for contest in everything:
+        if text := " ".join(say(contest)):
+            problems[text].append(contest.problem)
+    for text, names in problems.items():
+        yield text if len(names) == len(everything) else f"On {listed(names)}: {text}"
+
+
+def _spaces(everything: list[Contest]) -> str:
+    users: dict[str, dict[str, None]] = defaultdict(dict)
+    finalists = [one for contest in everything for one in contest.finalists]
+    for entry in (one.entry for one in finalists):
+        for key in (key for key in entry.space if key not in entry.no_effect):
+            users[f"{key} ({entry.space[key]})"][entry.optimizer] = None
+    everyone = {one.entry.optimizer for one in finalists}
+    parts = [
+        f"{text} for {'all' if names.keys() == everyone else listed(names)}"
+        for text, names in users.items()
+    ]
+    return f"Searched: {'; '.join(parts)}." if parts else ""
+
+
+def _caveats(contest: Contest, table: pd.DataFrame) -> list[str]:
+    """The warnings in short."""
+    rows = dict(zip(contest.finalists, cells.rows_of(contest, table), strict=True))
+    kinds: dict[str, Callable[[Finalist], object]] = {
+        "With its own schedule": lambda one: one.entry.schedule == "own",
+        "Not tuned": lambda one: not one.entry.space,
+        "A best value is at the edge of its range": lambda one: one.edges,
+        "A chosen setting never perturbed": lambda one: (
+            one.entry.perturbs and one.studies_unperturbed
+        ),
+        "Some final seeds failed, and rank last": lambda one: rows[one]["seeds_failed"],
+        "No setting trained": lambda one: not one.runs,
+    }
+    found = {text: list(filter(applies, contest.finalists)) for text, applies in kinds.items()}
+    return [f"{text}: {_names(finalists)}." for text, finalists in found.items() if finalists]
+
+
+def about_the_target(contest: Contest) -> str:
+    text = f"The target is {target(contest)}"
+    if contest.finalists[0].entry.target:
+        return f"{text}."
+    share = choice.TARGET_SHARE
+    if column(contest.target[0]).is_loss:
+        return f"{text}: {share:.0%} of the way from the untrained model to the baseline's result."
+    return f"{text}: within {1 - share:.0%} of the baseline's result."

@@ -123,6 +123,10 @@ class OptimizerRecipe:
         return _takes_stacked_seeds(self.target) and (self.base is None or self.base.is_built_in)
 
     @property
+    def perturbs(self) -> bool:
+        return _is(self.target, PerturbedOptimizer)
+
+    @property
     def is_theory(self) -> bool:
         return _is(self.target, TheoryForm)
 

@@ -81,7 +81,7 @@ def code_fingerprints(config: Mapping[str, Any]) -> dict[str, str]:
         libraries = (
             _LIBRARIES if group in GROUPS else _LIBRARIES | {"lightning", "pytorch_lightning"}
         )
-        targets = {t for t in _targets(node) if t.partition(".")[0] not in libraries}
+        targets = {t for t in targets_in(node) if t.partition(".")[0] not in libraries}
         if sources := list(filter(None, map(_source, sorted(targets)))):
             found[f"{group}_code"] = hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
     return found
@@ -98,17 +98,17 @@ def forget_edited_modules() -> None:
 
 
 def has_users_code(config: Mapping[str, Any]) -> bool:
-    return not all(target.startswith(("pgdot.", "torch.")) for target in _targets(config))
+    return not all(target.startswith(("pgdot.", "torch.")) for target in targets_in(config))
 
 
-def _targets(value: Any) -> Iterator[str]:
+def targets_in(value: Any) -> Iterator[str]:
     if isinstance(value, Mapping):
         if "_target_" in value:
             yield str(value["_target_"])
         value = list(value.values())
     if isinstance(value, list):
         for item in value:
-            yield from _targets(item)
+            yield from targets_in(item)
 
 
 def _source(target: str) -> bytes:

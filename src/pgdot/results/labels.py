@@ -4,6 +4,26 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+#: As a paper has them.
+PRINTED_NAMES = {
+    **{name: name.upper() for name in ("gd", "sgd", "pgd", "pagd", "pgdot", "pagdot", "mnist")},
+    "agd": "Nesterov",
+    "momentum": "Momentum",
+    "adam": "Adam",
+    "adamw": "AdamW",
+    "adam_ot": "Adam with occupation noise",
+    "amsgrad": "AMSGrad",
+    "rmsprop": "RMSProp",
+    "muon": "Muon",
+    "schedule_free": "Schedule-free",
+    "fashion_mnist": "Fashion MNIST",
+    "cifar10": "CIFAR-10",
+    "staircase": "Staircase",
+    "airy": "Airy",
+    "linear_quadratic": "Linear quadratic",
+    "phase_retrieval": "Phase retrieval",
+}
+
 
 def is_about_optimizer(key: str) -> bool:
     groups = "optimizer", "scheduler", "escape", "trainer", "callbacks"

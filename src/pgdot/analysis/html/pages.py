@@ -54,11 +54,31 @@ def embedded(image: Path) -> str:
     return base64.b64encode(image.read_bytes()).decode()
 
 
+def write_benchmark(
+    root: Path,
+    sections: Iterable[tuple[dict[str, Any], Iterable[Picture]]],
+    **values: Any,
+) -> Path:
+    """Each section has what the template shows. A picture without a caption is only a file."""
+    files, drawn = Files(root), []
+    for section, pictures in sections:
+        paths = [(files.add_figure(name, figure), caption) for name, figure, caption in pictures]
+        drawn.append(section | {"images": [(embedded(p), text) for p, text in paths if text]})
+    looks = {
+        "markers": [marker[1:] for marker in plot_styles.MARKERS],
+        "dashes": plot_styles.DASHES,
+    }
+    page = _render("benchmark.html", sections=drawn, looks=looks, plotly=get_plotlyjs(), **values)
+    atomic.write_text(root / PAGE, page)
+    files.remove_outdated()
+    return root / PAGE
+
+
 def write_study(root: Path, title: str, lead: str, sections: Iterable[Section]) -> Path:
     files, drawn = Files(root), []
     for section in sections:
         images = [
-            (embedded(files.add_figure(name, figure)), caption, figure.get_figwidth() < 4)
+            (embedded(files.add_figure(name, figure)), caption)
             for name, figure, caption in section.pictures
         ]
         for table in section.tables:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 _TAIL = 0.025
+_HUGE, _MOST_FOR_PAIRS = 1e300, 200
 
 
 class Interval(NamedTuple):
@@ -57,16 +58,41 @@ def median_or_range(values: ArrayLike) -> tuple[Interval, float]:
     return interval, confidence
 
 
+def centre(differences: ArrayLike) -> Interval:
+    """Hodges and Lehmann's estimate, whose interval agrees with the signed-rank test.
+
+    Under six values the interval is unbounded. For many, the median's saves memory.
+    """
+    sample = np.clip(np.asarray(differences, dtype=float), -_HUGE, _HUGE)  # so that ∞ - ∞ is 0
+    if (n := len(sample)) > _MOST_FOR_PAIRS:
+        return median(differences)
+    means = np.sort((sample[:, None] + sample)[np.triu_indices(n)] / 2)
+    means = np.where(np.abs(means) > _HUGE / 4, np.copysign(math.inf, means), means)
+    middle, outside = median(means).estimate, _rank_sums_outside(n)
+    if outside == 0:
+        return Interval(middle, -math.inf, math.inf, n)
+    return Interval(middle, float(means[outside - 1]), float(means[-outside]), n)
+
+
+@cache
+def _rank_sums_outside(n: int) -> int:
+    """How many of the lowest sums of signed ranks are, together, rarer than the tail."""
+    chances = np.ones(1)
+    for rank in range(1, n + 1):
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    return int((chances.cumsum() <= _TAIL).sum())
+
+
 def mean(values: ArrayLike) -> Interval:
     """Student's t interval, for the few seeds of a network."""
     sample = np.asarray(values, dtype=float)
     n = len(sample)
     with np.errstate(invalid="ignore"):
-        centre = float(sample.mean())
-    if n < 2 or not math.isfinite(centre):
-        return Interval(centre, -math.inf, math.inf, n)
+        middle = float(sample.mean())
+    if n < 2 or not math.isfinite(middle):
+        return Interval(middle, -math.inf, math.inf, n)
     half = float(stats.t.ppf(1 - _TAIL, n - 1) * sample.std(ddof=1) / math.sqrt(n))
-    return Interval(centre, centre - half, centre + half, n)
+    return Interval(middle, middle - half, middle + half, n)
 
 
 def share(values: ArrayLike) -> Interval:

@@ -1,4 +1,4 @@
-"""Compare optimizers seed by seed: Wilcoxon's signed-rank test, with Holm's correction."""
+"""Compare optimizers pair by pair: Wilcoxon's signed-rank test, with Holm's correction."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _RELATIVE, _ABSOLUTE = 1e-9, 1e-24
 
 class Verdict(NamedTuple):
     words: str
-    wins: int  #: the seeds on which the rival is better
+    wins: int  #: the pairs in which the rival is better
     losses: int
     p_value: float = math.nan
     p_adjusted: float = math.nan
@@ -26,7 +26,7 @@ def seeds_needed(comparisons: int) -> int:
 
 
 def verdicts(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[Verdict]:
-    """For each rival's and baseline's results by seed. Lower is better, and infinity is worst.
+    """For each rival's and baseline's results, paired. Lower is better, and infinity is worst.
 
     If no rival differs from its baseline, the chance that any is said to is at most ``LEVEL``.
     """

@@ -1,0 +1,169 @@
+"""A benchmark's tables as text, for the terminal and the page."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from pgdot.comparison.protocol import Protocol
+from pgdot.comparison.scores import Contest, Finalist
+from pgdot.results.columns import column
+
+Row = dict[str, Any]
+
+
+def name_of(name: str) -> str:
+    """Beside a test loss, "final loss" would not say which one it is."""
+    return column("loss" if name == "final_loss" else name).label
+
+
+def listed(words: Iterable[str]) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def number(value: float, name: str) -> str:
+    if math.isnan(value):
+        return ""
+    if math.isinf(value):
+        return "never" if name == "escape_step" else "failed"
+    return format(value, column(name).format(percent_decimals=2))
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if math.isfinite(value) else "not reached"
+
+
+def duration(seconds: float) -> str:
+    if not math.isfinite(seconds):
+        return "not reached" if seconds > 0 else ""
+    return _with_unit(1e6 * seconds, ["µs", "ms", "s"])
+
+
+def size(count_of_bytes: float) -> str:
+    if math.isnan(count_of_bytes):
+        return "not measured"
+    return _with_unit(count_of_bytes, ["B", "kB", "MB", "GB"])
+
+
+def _with_unit(value: float, units: list[str]) -> str:
+    """To three digits. Each unit is a thousand times the one before."""
+    rounded = float(f"{value:.3g}")
+    power = min(len(units) - 1, math.floor(math.log10(max(1, rounded)) / 3))
+    return f"{rounded / 1000**power:g} {units[power]}"
+
+
+def _interval(row: Row, name: str, *keys: str) -> str:
+    median, low, high = (number(row[key], name) for key in keys)
+    return median if low == high else f"{median} [{low}, {high}]"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:+.2g}" if abs(share) < 0.1 else f"{100 * share:+,.0f}"
+
+
+def _gain(gain: float, row: Row, protocol: Protocol) -> str:
+    if math.isinf(gain):
+        return "+∞" if gain > 0 else "-∞"
+    if gain == 0:
+        return "0"
+    if not row["gain_is_relative"]:
+        return f"{percent(gain)} pp" if column(row["metric"]).is_share else f"{gain:+.3g}"
+    # Percentages near 100, and far beyond, are hard to read.
+    ratio = 1 - protocol.sign(row["metric"]) * gain
+    if 0 < ratio < 0.1:
+        return f"{factor(1 / ratio)}× lower"
+    return f"{factor(ratio)}× higher" if ratio > 2 else f"{percent(gain)}%"
+
+
+def factor(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):,g}"
+
+
+def _gains(row: Row, protocol: Protocol) -> str:
+    if math.isnan(row["gain"]):
+        return ""
+    middle, low, high = (_gain(row[k], row, protocol) for k in ("gain", "gain_low", "gain_high"))
+    return middle if low == high or protocol.pairs <= 5 else f"{middle} [{low}, {high}]"
+
+
+def verdict(row: Row, protocol: Protocol) -> str:
+    words: str = row["verdict"]
+    if protocol.studies > 1:
+        words = words.replace("seeds", "studies")
+    return words if math.isnan(row["p_adjusted"]) else f"{words} (p = {row['p_adjusted']:.2g})"
+
+
+def rows_of(contest: Contest, table: pd.DataFrame) -> list[Row]:
+    return table[table["problem"] == contest.problem].to_dict("records") if len(table) else []
+
+
+def _scores(contest: Contest, row: Row, of_verdict: str) -> dict[str, str]:
+    cells = {of_verdict: verdict(row, contest.protocol)}
+    cells[name_of(contest.judged)] = _interval(row, contest.judged, "median", "low", "high")
+    if name := contest.accuracy:
+        cells[name_of(name)] = _interval(row, name, name, f"{name}_low", f"{name}_high")
+    cells["gain"] = _gains(row, contest.protocol)
+    counts = [
+        (row[key], word) for key, word in (("wins", "won"), ("ties", "tied"), ("losses", "lost"))
+    ]
+    units = "studies" if contest.protocol.studies > 1 else "seeds"
+    cells[units] = ", ".join(f"{many:.0f} {word}" for many, word in counts if many > 0)
+    return cells
+
+
+def results(contest: Contest, table: pd.DataFrame) -> pd.DataFrame:
+    heading = "verdict" if contest.protocol.studies > 1 else "verdict on settings"
+    rows = rows_of(contest, table)
+    return pd.DataFrame({"optimizer": r["optimizer"]} | _scores(contest, r, heading) for r in rows)
+
+
+def ablation(contest: Contest, varied: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"optimizer": row["optimizer"], "changed": f"{row['key']}={row['value']}"}
+        | _scores(contest, row, "verdict against the winner")
+        for row in rows_of(contest, varied)
+    )
+
+
+def costs(contest: Contest) -> pd.DataFrame:
+    rows = []
+    for one in (one for one in contest.finalists if one.runs):
+        per_step = contest.costs[one.entry.optimizer]["seconds_per_step"].dropna().median()
+        rows.append(
+            {
+                "optimizer": one.entry.optimizer,
+                "steps to target": count(contest.to_target(one, "step")),
+                "gradients to target": count(contest.to_target(one, "grad_evals")),
+                "seconds to target": duration(contest.to_target(one, "seconds")),
+                "time per step": duration(per_step) + (" (compiled)" if one.is_compiled else ""),
+                "optimizer state": size(one.typical("state_bytes")),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def chosen(one: Finalist, key: str) -> str:
+    """With how much it varies between the studies."""
+    values = one.chosen(key)
+    if len(set(values)) == 1:
+        return str(values[0])
+    if one.entry.space[key].choices:
+        return ", ".join(f"{value} ({times}×)" for value, times in Counter(values).most_common())
+    return f"{one.settings[key]} ({min(values)} to {max(values)})"
+
+
+def settings(contest: Contest) -> pd.DataFrame:
+    heading = "chosen: median (lowest to highest)" if contest.protocol.studies > 1 else "chosen"
+    return pd.DataFrame(
+        {
+            "optimizer": one.entry.optimizer,
+            "key": key,
+            heading: chosen(one, key) if key in one.tuned else "no effect" if one.runs else "",
+            "searched": str(own),
+        }
+        for one in contest.finalists
+        for key, own in one.entry.space.items()
+    )
