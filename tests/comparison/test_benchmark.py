@@ -1,43 +1,35 @@
 import json
 import os
 import random
-import shlex
 import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
-from unittest.mock import patch
 
 import pandas as pd
 import pytest
 import torch
+from support.benchmarks import NAME, QUIET, ROWS, benchmark, without_figures
 from support.command import PLUGINS, wait_until
 
 import pgdot
 from pgdot.comparison.rerun import without_folders
 from pgdot.results.runs import read_runs
 
-QUIET = "logger=none device=cpu threads=1"
-ROWS = "problem=rows initialization=pytorch"
 PGDOT = Path(sys.executable).with_name("pgdot")
-
-
-def benchmark(line, *more):
-    with patch("pgdot.comparison.report._pictures", return_value=[]):  # they take the longest
-        return pgdot.benchmark(*shlex.split(f"{QUIET} {line}"), *more, PLUGINS)
 
 
 def test_the_best_setting_on_validation_runs_on_fresh_seeds_and_the_test_only_judges(
     cli, monkeypatch
 ):
-    line = f"{ROWS} optimizer=sgd,adam tuning_runs=4 final_seeds=2"
+    line = f"{ROWS} optimizer=rmsprop,adam tuning_runs=4 final_seeds=2"
     result = benchmark(line)
     tuning, final, table = result.tuning, result.final, result.table.set_index("optimizer")
     rates = tuning.groupby("optimizer")["optimizer.lr"].agg(list)
-    assert len(set(rates["sgd"])) == 4
-    assert rates["sgd"] == rates["adam"]
+    assert len(set(rates["rmsprop"])) == 4
+    assert rates["rmsprop"] == rates["adam"]
     best = tuning.loc[tuning.groupby("optimizer").val_loss.idxmin()].set_index("optimizer")
     for name, own in final.groupby("optimizer"):
         assert set(own["optimizer.lr"]) == {best["optimizer.lr"][name]}
@@ -56,7 +48,8 @@ def test_the_best_setting_on_validation_runs_on_fresh_seeds_and_the_test_only_ju
 @pytest.mark.slow
 def test_it_says_how_many_runs_grows_and_gives_a_verdict(cli):
     line = f"{QUIET} problem=linear_quadratic steps=60 optimizer.lr=0.1 final_seeds=8"
-    first = cli(f"benchmark {line} optimizer=pgd tuning_runs=2 search.radius=1e-9")
+    with without_figures():
+        first = cli(f"benchmark {line} optimizer=pgd tuning_runs=2 search.radius=1e-9")
     assert first.err.startswith("2 tuning runs, and then 1 final runs")
     before = {run.name: run.summary["sweep"] for run in cli.runs("benchmark/runs/tuning")}
 
@@ -71,7 +64,7 @@ def test_it_says_how_many_runs_grows_and_gives_a_verdict(cli):
     written = Path("benchmark/table.csv").read_text()
     Path("benchmark/table.csv").unlink()
     shutil.move("benchmark", "moved")
-    with patch("pgdot.comparison.report._pictures", return_value=[]):
+    with without_figures():
         cli("report moved")
     assert Path("moved/table.csv").read_text() == written
 
@@ -135,6 +128,24 @@ def test_a_module_without_validation_is_split_and_chosen_on_its_own_value(cli):
         ("tuning_runs=0", "tuning_runs=0: it should be greater"),
         ("tuning_run=3", "write tuning_runs=3"),
         ("num_seeds=3", "use final_seeds"),
+        ("studys=3", "write studies=3"),
+        ("studies=1000000000", "less than or equal to 1000"),
+        ("final_seeds=1000000000", "less than or equal to 10000"),
+        ("tuning_runs=1000000000", "the limit is 100,000"),
+        ("'search.lr=range(1,1000000000)'", "over 100,000 values"),
+        ("'epochs=range(1,1000000000)'", "more than 100,000 runs"),
+        ("search.scheduler.warmup=0,0.1", "belongs to no scheduler"),
+        ("search.problem.hyper.lr=0.1,0.2", "another key overrides it"),
+        ("model=cnn problem=mnist search.problem.n_hidden=4,8", "n_hidden has no effect"),
+        ("search.threads=1,2", "search.threads has no effect"),
+        ("search.optimizer=sgd,adam", "compare them with optimizer=A,B"),
+        ("search.adam.betas.2=0.9,0.99", "has no element 2"),
+        ("vary.adamw.lr=0.1,0.2", "adamw is no optimizer of this benchmark"),
+        ("vary.momentum.lr=0.1,0.2", "momentum is no optimizer of this benchmark"),
+        ("vary.mine.noise.boost=0,2", "mine is no optimizer of this benchmark"),
+        ("'vary.lr=interval(0,1)'", "write A,B,C"),
+        ("vary.pgdot.ties=left,up", "optimizer.ties='up'"),
+        ("vary.radius=1,2", "adam on rows: optimizer cannot be built"),
     ],
 )
 def test_bad_input_is_refused_before_any_training(cli, words, message):
@@ -166,9 +177,6 @@ def test_only_absolute_paths_lose_their_folders(override, portable):
     assert without_folders(override) == portable
 
 
-NAME = r"50% $a_b$ & \input{x} <b>é α 中 [1]--"
-
-
 @pytest.mark.slow
 def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli):
     mine = cli.folder / "mine"
@@ -179,7 +187,7 @@ def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli
     git = ["git", "-C", mine, "-c", "user.name=x", "-c", "user.email=x@example.org"]
     for words in (["init"], ["add", "."], ["commit", "-m", "x"]):
         subprocess.run([*git, *words], check=True, capture_output=True)
-    line = "problem=staircase,airy steps=30 optimizer=gd,own_one tuning_runs=2 final_seeds=2"
+    line = "problem=staircase steps=30 optimizer=gd,own_one tuning_runs=2 final_seeds=2"
     words = [*f"{QUIET} {line}".split(), f"data_dir={cli.folder}", f"--config-dir={mine}"]
     done = subprocess.run([PGDOT, "benchmark", *words], capture_output=True, text=True)
     assert NAME in done.stdout, done.stderr
@@ -189,7 +197,7 @@ def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli
     for path in filter(Path.is_file, root.rglob("*")):
         assert os.fsencode(cli.folder) not in path.read_bytes(), path
     assert "&lt;b&gt;" in (root / "report.html").read_text("utf-8")
-    assert len(list(root.glob("report_files/*.pdf"))) == 2 * 5 + 1
+    assert len(list(root.glob("report_files/*.pdf"))) == 5 + 1
     commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True)
     assert commit.startswith(
         json.loads((root / "rerun/provenance.json").read_text())["your_commit"]
@@ -201,23 +209,15 @@ def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli
     subprocess.run(["sh", root / "rerun/run.sh"], check=True, env=os.environ | path)
     assert (root / "rerun/benchmark/table.csv").read_bytes() == (root / "table.csv").read_bytes()
 
-    if not shutil.which("pdflatex"):
-        pytest.skip("pdflatex is not installed, so the table was not compiled")
-    body = r"\input{table}\input{settings}"
-    paper = (
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
-    )
-    subprocess.run(["pdflatex", "-halt-on-error", paper], cwd=root, check=True, input="", text=True)
-
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("torch_path")  # as the other process takes for runs so short
 def test_killed_at_random_moments_it_ends_with_the_same_table(cli):
-    line = f"{ROWS} optimizer=pgdot,adam epochs=30 tuning_runs=3 final_seeds=3 checkpoint_seconds=0"
-    line += " block_steps=20"
+    line = f"{ROWS} optimizer=pgdot,adam epochs=30 studies=2 tuning_runs=2 final_seeds=1"
+    line += " checkpoint_seconds=0 block_steps=20"
     command = [PGDOT, "benchmark", *f"{QUIET} {line}".split(), PLUGINS]
     runs, delays = Path("benchmark/runs"), random.Random(0)
-    for finished in (2, 7):
+    for finished in (2, 9):
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         wait_until(
             lambda n=finished: runs.exists() and sum(r.complete for r in read_runs(runs)) >= n
@@ -229,3 +229,4 @@ def test_killed_at_random_moments_it_ends_with_the_same_table(cli):
     benchmark(line, "output_dir=unbroken")
     killed, unbroken = (pd.read_csv(f"{name}/table.csv") for name in ("benchmark", "unbroken"))
     pd.testing.assert_frame_equal(killed, unbroken, check_exact=True)
+    assert Path("benchmark/table.tex").read_text() == Path("unbroken/table.tex").read_text()

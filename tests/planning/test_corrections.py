@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support.command import PLUGINS
+from support.benchmarks import benchmark
 
 pytestmark = pytest.mark.slow
 CNN = "problem=mnist model=cnn initialization=pytorch steps=2"
@@ -17,12 +17,11 @@ def as_from_an_earlier_release(folder):
         path.write_text(json.dumps(summary))
 
 
-def test_a_benchmark_trains_again_only_the_runs_that_a_correction_concerns(cli, monkeypatch):
-    monkeypatch.setattr("pgdot.comparison.report._pictures", lambda *_: [])
-    line = f"benchmark {CNN} optimizer=adamw,muon tuning_runs=1 final_seeds=1 logger=none"
-    cli(line, PLUGINS)
+def test_a_benchmark_trains_again_only_the_runs_that_a_correction_concerns(cli, capsys):
+    benchmark(line := f"{CNN} optimizer=adamw,muon tuning_runs=1 final_seeds=1 log_every=1")
     as_from_an_earlier_release("benchmark")
-    assert "grouped otherwise" in cli(line, PLUGINS).err
+    benchmark(line)
+    assert "grouped otherwise" in capsys.readouterr().err
     replaced = [path.name for path in Path("benchmark").glob("runs/*/.replaced/*")]
     assert len(replaced) == 2
     assert all("muon" in name for name in replaced)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from released.v0_3_0 import benchmarks, program, runs
+from support.benchmarks import without_figures
 
 import pgdot
 
@@ -116,19 +117,30 @@ def test_the_old_modules_of_the_tools_for_stuck_training_are_the_new_ones():
     assert PerturbOnPlateauCallback is pgdot.PerturbOnPlateauCallback
 
 
+@pytest.fixture
+def no_figures():
+    with without_figures():
+        yield
+
+
 def copy_of_benchmark(name, tmp_path):
     return shutil.copytree(program.HERE / "benchmarks" / name, tmp_path / "benchmark")
 
 
 def assert_has(found, stored_file):
-    """Later releases may add columns."""
+    """Later releases may add columns. The default target has been corrected."""
     expected = pd.read_csv(stored_file)
+    if stored_file.name in ("data_table.csv", "data_costs.csv"):
+        assert set(expected) <= set(found)
+        to_target = ["target", "seeds_reached", "grad_evals_to_target", "step", "grad_evals"]
+        expected = expected.drop(columns=[*to_target, "seconds"], errors="ignore")
     found = pd.read_csv(io.StringIO(found.to_csv(index=False)))
     pd.testing.assert_frame_equal(found[expected.columns], expected)
 
 
 @pytest.mark.parametrize("name", benchmarks.BENCHMARKS)
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_a_benchmark_gives_its_frames_again_without_training(name, tmp_path):
     folder = copy_of_benchmark(name, tmp_path)
     before = {path: path.read_bytes() for path in folder.rglob("last.ckpt")}
@@ -140,6 +152,7 @@ def test_a_benchmark_gives_its_frames_again_without_training(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 def test_a_benchmark_does_not_take_schedule_free_without_a_warm_up_for_finished(tmp_path):
     folder = copy_of_benchmark("data", tmp_path)
     before = {path.name for path in folder.glob("runs/*/*")}
@@ -155,4 +168,18 @@ def test_a_benchmarks_page_is_made_from_its_folder_alone(cli):
     (folder / "table.csv").unlink()
     cli("report", folder)
     assert_has(pd.read_csv(folder / "table.csv"), program.HERE / "benchmarks/function/table.csv")
-    assert "ties=" in (folder / "report.html").read_text(encoding="utf-8")
+    assert "these settings" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
+def test_a_benchmark_grows_by_studies_and_keeps_its_ranges_and_its_table(tmp_path):
+    folder = copy_of_benchmark("function", tmp_path)
+    before = {path.name for path in folder.glob("runs/*/*")}
+    for studies in (2, 3):
+        result = benchmarks.benchmark("function", folder, f"studies={studies}")
+        for frame in (result.tuning, result.final):
+            assert frame.run.isin(before).equals(frame.study == 0)
+    kept = (folder / "earlier/1/table.tex").read_bytes()
+    assert kept == (program.HERE / "benchmarks/function/table.tex").read_bytes()
+    assert "search.pgdot.lr=tag(log, interval(1e-4, 1))" in (folder / "rerun/run.sh").read_text()

@@ -250,6 +250,9 @@ def _check(jobs: Jobs, configs: JobConfigs, master: DictConfig) -> None:
         _check_effect(jobs, configs, "vary", key, [low | {key: value} for value in values])
     plan = make_plan(to_settings(*configs.task(jobs.tuning(low, 0))), where)
     _check_columns(plan, protocol, select=entry.select)
+    built = plan.recipe.classes(plan.problem, plan.device) if plan.recipe else []
+    for key, path in entry.paths.items():
+        jobs.keys.check_is_read("search" if key in entry.space else "vary", path, built)
     if plan.settings.epochs:
         jobs.epochs = plan.settings.epochs
     elif plan.problem.steps_per_epoch:
@@ -271,7 +274,6 @@ def _check_effect(
     jobs: Jobs, configs: JobConfigs, head: str, key: str, draws: list[dict[str, Value]]
 ) -> None:
     """The draws differ in that key alone. If they are one and the same run, it does nothing."""
-    jobs.keys.check_is_read(head, jobs.entry.paths[key])
     every = [to_settings(*configs.task(jobs.tuning(draw, 0))) for draw in draws]
     values = {repr(search.parsed(draw[key])) for draw in draws}
     if len(values) > 1 and len({identify(settings).folder for settings in every}) == 1:

@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -146,14 +147,24 @@ class Keys:
     def _takes(self, key: str) -> bool:
         return key in self.config.optimizer or key in self._parameters("optimizer")
 
-    def check_is_read(self, head: str, path: str) -> None:
-        """Many optimizers take any keyword, and drop those that they do not know."""
+    def check_is_read(self, head: str, path: str, built: list[type]) -> None:
+        """Many optimizers take any keyword. ``built`` has its class, and those that it wraps."""
         owner, _, leaf = path.rpartition(".")
-        is_ours = leaf in ("_target_", "interval", "create_graph", "named_parameters")
+        is_ours = leaf in (
+            "_target_",
+            "interval",
+            "elementwise",
+            "create_graph",
+            "named_parameters",
+        )
         if is_ours or owner not in ("optimizer", "optimizer.base_optimizer", "scheduler"):
             return
         target = self._target(owner)
-        if target and leaf not in self._parameters(owner) and _drops_keywords(target):
+        if not target or leaf in self._parameters(owner):
+            return
+        uses = _uses_of_keywords(target)
+        is_only_stored = uses == {"DICT_UPDATE"} and target in built and not _mention(built, leaf)
+        if uses == set() or is_only_stored:
             known = [*self._parameters(owner), *(f"problem.{key}" for key in self.config.problem)]
             guess = spelling.nearest(leaf, known)
             raise InputError(
@@ -170,15 +181,28 @@ def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield f"{prefix}{key}", value
 
 
-def _drops_keywords(target: Any) -> bool:
-    """Whether it has a ``**kwargs`` that its code never looks at."""
+def _uses_of_keywords(target: Any) -> set[str] | None:
+    """The instructions that its code applies to its ``**kwargs``. None if that cannot be told."""
     function = target.__init__ if inspect.isclass(target) else target
     if not inspect.isfunction(function):
-        return False
+        return None
     code = function.__code__
     rest = inspect.getargs(code).varkw
     if rest is None or rest in code.co_cellvars or "locals" in code.co_names:
-        return False
-    # From Python 3.13 on, one instruction may name two variables.
-    used = (one.argval for one in dis.get_instructions(code) if one.opcode in dis.haslocal)
-    return not any(rest in (names if isinstance(names, tuple) else [names]) for names in used)
+        return None
+    found = set()
+    for one, following in itertools.pairwise(dis.get_instructions(code)):
+        # From Python 3.13 on, one instruction may name two variables.
+        names = one.argval if isinstance(one.argval, tuple) else [one.argval]
+        if one.opcode in dis.haslocal and rest in names:
+            found.add(following.opname)
+    return found
+
+
+def _mention(classes: list[type], word: str) -> bool:
+    """Whether it is in the files of these classes or of their bases, or one cannot be read."""
+    modules = {inspect.getmodule(base) for kind in classes for base in kind.__mro__[:-1]}
+    try:
+        return any(module is None or word in inspect.getsource(module) for module in modules)
+    except (OSError, TypeError):
+        return True

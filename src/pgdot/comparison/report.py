@@ -22,7 +22,8 @@ FILES = (
 )
 _SECONDS = (
     "Seconds are those of the training steps, without evaluating, logging and saving. A compiled "
-    "step is several times faster than torch's, so compare only times that are marked alike."
+    "step is several times faster than torch's, so compare only times that are marked alike. An "
+    "optimizer of another package, or one with parameter groups, also pays for pgdot's copying."
 )
 
 

@@ -112,18 +112,13 @@ def _margin(contest: Contest, best: float) -> str:
 
 
 def _against_the_baseline(contest: Contest, table: pd.DataFrame) -> str:
-    rows, baseline, parts = cells.rows_of(contest, table), contest.protocol.baseline, []
-    phrases = {"better": "better than", "worse": "worse than"}
-    for verdict, phrase in (
-        phrases | {"no clear difference": "not clearly different from"}
-    ).items():
+    rows, parts = cells.rows_of(contest, table), []
+    phrases = {"better": "better", "worse": "worse", "no clear difference": "not clearly different"}
+    for verdict, phrase in phrases.items():
         if names := [row["optimizer"] for row in rows if row["verdict"] == verdict]:
-            subject = listed(names)
-            if contest.protocol.studies == 1:
-                subject = f"the setting{'' if len(names) == 1 else 's'} of {subject}"
-                phrase += " that of"
-            parts.append(f"{subject} {'is' if len(names) == 1 else 'are'} {phrase} {baseline}")
-    return f"By the test, {listed(parts)}." if parts else ""
+            parts.append(f"{listed(names)} {'is' if len(names) == 1 else 'are'} {phrase}")
+    lead = "Against" if contest.protocol.studies > 1 else "With these settings, against"
+    return f"{lead} {contest.protocol.baseline}: {'; '.join(parts)}." if parts else ""
 
 
 def _fastest(contest: Contest) -> str:
@@ -172,7 +167,7 @@ def about(contest: Contest) -> str:
     )
     if not contest.select.startswith("val"):
         held_out = ""
-    text = f"Trained with {listed(parts)}. " if parts else ""
+    text = f"Training: {', '.join(parts)}. " if parts else ""
     return f"{text}Settings were chosen by the {name_of(contest.select)}{held_out}."
 
 
@@ -331,6 +326,9 @@ def about_the_target(contest: Contest) -> str:
     if contest.finalists[0].entry.target:
         return f"{text}."
     share = choice.TARGET_SHARE
+    result = (
+        "the baseline's result" if contest.protocol.studies == 1 else "the baseline's first study"
+    )
     if column(contest.target[0]).is_loss:
-        return f"{text}: {share:.0%} of the way from the untrained model to the baseline's result."
-    return f"{text}: within {1 - share:.0%} of the baseline's result."
+        return f"{text}: {share:.0%} of the way from the untrained model to {result}."
+    return f"{text}: within {1 - share:.0%} of {result}."

@@ -16,6 +16,7 @@ from pgdot.errors import InputError
 from pgdot.optim import Perturbed, PerturbedOptimizer
 from pgdot.optim.base import Seed
 from pgdot.optim.interop.eval_mode import start_training
+from pgdot.optim.interop.optimizers import nested_optimizers
 from pgdot.optim.theory import TheoryForm
 from pgdot.planning import plugins
 from pgdot.planning.param_groups import grouped, patterns_first
@@ -117,6 +118,11 @@ class OptimizerRecipe:
         options: dict[str, Any] = dict(dtype=problem.dtype, device=device, requires_grad=True)
         params = [torch.empty(shape, **options) for shape in problem.shapes]
         return self.make(params, 0, problem.roles)
+
+    def classes(self, problem: Problem, device: str | None) -> list[type]:
+        """That of the optimizer, and those of the ones that it wraps, if it can be built here."""
+        built = self.for_length(1).try_out(problem, device) if problem.d else None
+        return [type(one) for one in nested_optimizers(built)] if built else []
 
     @property
     def is_built_in(self) -> bool:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from pgdot.analysis.stats.intervals import centre
 from pgdot.analysis.stats.paired import seeds_needed, verdicts
 
 
@@ -61,3 +62,14 @@ def test_the_seeds_that_a_verdict_needs_are_enough_and_fewer_get_none(comparison
 )
 def test_copies_of_one_result_rounding_and_divergence(rival, baseline, words):
     assert verdicts([(rival, baseline)])[0].words == words
+
+
+@pytest.mark.parametrize("count", [6, 10, 25])
+def test_the_gains_interval_leaves_out_zero_just_where_the_test_finds_a_difference(count):
+    random, found = np.random.default_rng(0), set()
+    for gains in random.normal(2 / count**0.5, 1, (40, count)):
+        is_different = verdicts([(-gains, 0 * gains)])[0].words != "no clear difference"
+        interval = centre(gains)
+        assert is_different == (interval.low > 0 or interval.high < 0)
+        found.add(is_different)
+    assert found == {True, False}
