@@ -26,6 +26,7 @@ ROWS, BATCH, EPOCHS = 24, 8, 4
 WAYS = {"own loop": [], "Trainer": ["num_workers=0"]}
 SAME, STARTS_OVER = "ends as the plain loop", "ends as the plain loop, but cannot resume"
 REFUSED, WRONG = "fails in the plain loop too, and is refused", "WRONG"
+UNSUPPORTED = "needs another loop, and is refused by name"
 
 
 def data() -> TensorDataset:
@@ -119,6 +120,8 @@ def verdict(which: str, way: str) -> tuple[str, str]:
             if "create_graph=true" not in refusal:
                 break
             words, create_graph = [*words, "optimizer.create_graph=true"], True
+    if found is None and f"{which.rpartition('.')[2]} runs the backward pass itself" in refusal:
+        return UNSUPPORTED, refusal
     try:
         expected = plain_loop(which, create_graph)
     except Exception as error:

@@ -85,7 +85,7 @@ def check_variant() -> None:
 def check_benchmark() -> None:
     page = (DOCS / "benchmark.md").read_text("utf-8")
     for row in pd.read_csv("benchmark/table.csv").itertuples():
-        shown = re.search(rf"^{row.optimizer} +{row.settings} +([\d.]+) ", page, re.MULTILINE)
+        shown = re.search(rf"^{row.optimizer} .*?  ([\d.]+) \[", page, re.MULTILINE)
         assert shown and abs(float(shown[1]) / row.median - 1) < 0.1  # another CPU rounds otherwise
     assert "signum" in Path("benchmark/table.tex").read_text("utf-8")
 

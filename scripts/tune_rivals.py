@@ -22,6 +22,7 @@ if __name__ == "__main__":
     tables = [
         pgdot.benchmark(
             *f"{line} launcher=parallel logger=none".split(),
+            "search.lr=tag(log,interval(1e-4,1))",  # that of the published table
             f"output_dir={folder / name}",
             config_dir=ROOT / "examples/plugins",
         ).table

@@ -3,7 +3,7 @@
 import check_optimizers
 import pytest
 import torch
-from check_optimizers import REFUSED, SAME, STARTS_OVER, WAYS, verdict
+from check_optimizers import REFUSED, SAME, STARTS_OVER, UNSUPPORTED, WAYS, verdict
 from compare_runs import differences
 from support.command import PLUGINS, interrupt, interrupt_fit, metrics, weights
 
@@ -16,7 +16,7 @@ TRAINER = "num_workers=0"
 SAMPLE = {
     "two passes": ["SAM", "WSAM", "BSAM"],
     "second order": ["SophiaH", "AdaHessian"],
-    "wrapping": ["Lookahead", "ScheduleFreeWrapper"],
+    "wrapping": ["Lookahead", "ScheduleFreeWrapper", "Magma"],
     "queues and random numbers": ["AdaShift", "Kron"],
 }
 OUTCOMES = {
@@ -24,6 +24,7 @@ OUTCOMES = {
     **{f"pytorch_optimizer.{name}": SAME for names in SAMPLE.values() for name in names},
     "pytorch_optimizer.WSAM": REFUSED,  # it takes the model
     "pytorch_optimizer.ScalableShampoo": STARTS_OVER,
+    "pytorch_optimizer.SafeFP16Optimizer": UNSUPPORTED,
     "torch.optim.SparseAdam": REFUSED,
 }
 

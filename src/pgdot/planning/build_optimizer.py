@@ -74,6 +74,11 @@ class OptimizerRecipe:
                 f"optimizer._target_ gave a {type(optimizer).__name__}: "
                 "it must take parameters and give a torch.optim.Optimizer"
             )
+        if hasattr(optimizer, "backward") and not hasattr(optimizer, "defaults"):
+            raise InputError(
+                f"{type(optimizer).__name__} runs the backward pass itself: name the optimizer "
+                "inside it, and for half precision set trainer.precision"
+            )
         if self.target in _ELEMENTWISE and params[0].is_cpu:
             # A CUDA build of torch looks for a GPU at every step, which takes as long as the step.
             vars(optimizer)["_accelerator_graph_capture_health_check"] = lambda: None

@@ -69,8 +69,11 @@ class _Writer:
     def __init__(self, params: list[Tensor], packages: set[str]) -> None:
         self._packages = packages - {"torch"}
         self._seen = {id(param): (number, param) for number, param in enumerate(params)}
+        self._of_params = set(self._seen)
 
     def write(self, value: Any) -> Any:
+        if type(value) is int and value in self._of_params:  # as the key of a parameter's state
+            return ["id", self._seen[value][0], None]
         if type(value) in PLAIN:
             return value
         if id(value) in self._seen:
@@ -113,6 +116,8 @@ class _Reader:
         kind, number, content = saved
         if kind == "again":
             return self._seen[number]
+        if kind == "id":
+            return id(self._seen[number])
         if kind == "dict":
             return self._dict(number, content[0], content[1], present)
         if kind in ("list", "tuple", "set", "deque"):
