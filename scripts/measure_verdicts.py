@@ -126,7 +126,7 @@ def rates(surface: Surface, trials: int) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the runs; it goes on where it stopped")
-    parser.add_argument("--trials", type=int, default=2000)
+    parser.add_argument("--trials", type=int, default=5000)
     args = parser.parse_args()
     found = {
         name: rates(Surface(*surface, args.folder), args.trials)

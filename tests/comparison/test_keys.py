@@ -56,6 +56,13 @@ def test_a_choice_of_files_which_an_optimizer_with_its_own_schedule_is_spared(cl
     assert schedulers.to_dict() == {"adam": {"cosine", "one_cycle"}, "schedule_free": {"none"}}
 
 
+def test_the_model_and_its_arguments(cli):
+    line = "problem=mnist steps=1 optimizer=sgd tuning_runs=2 final_seeds=1 search.lr=0.1 model=cnn"
+    result = benchmark(f"{line} search.model.width=1,2 val_share=0.01")
+    assert set(result.tuning["model.width"]) == {1, 2}
+    assert result.tuning.val_loss.nunique() == 2
+
+
 def test_a_yaml_list_is_a_set_of_choices_unless_the_key_takes_a_list(cli):
     space = {"lr": [0.001, 0.1], "betas": [0.8, 0.9], "amsgrad": [True]}
     tuning = with_optimizer(

@@ -96,7 +96,7 @@ def test_the_table_has_the_best_in_bold_and_the_caption_the_protocol(result):
         "2 epochs",
         "validation loss",
         "too few seeds",
-        "lr (0.2) for adam",
+        "lr (0.2) for Adam",
     ):
         assert fact in caption
 

@@ -1,6 +1,7 @@
 """``pgdot benchmark``: compare optimizers fairly, and end with the table."""
 
 import argparse
+import dataclasses
 
 from pgdot.cli.table import print_rows
 from pgdot.config.composer import Composer
@@ -56,7 +57,9 @@ def main(argv: list[str]) -> int:
         for warning in wording.warnings(contest, table):
             print(f"Warning: {warning}")
     print(f"\n{wording.method(comparison.protocol, table)}", flush=True)
-    if advice := wording.for_a_verdict(comparison):
+    folder = [f"--config-dir={args.config_dir}"] if args.config_dir else []
+    as_typed = dataclasses.replace(comparison, command=[*args.overrides, *folder])
+    if advice := wording.for_a_verdict(as_typed):
         print(f"{wording.ONE_STUDY} {advice[0]}\n  {advice[1]}", flush=True)
     print(f"Report: {write_report(comparison)}")
     return 0

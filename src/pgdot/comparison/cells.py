@@ -10,6 +10,7 @@ import pandas as pd
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.scores import Contest, Finalist
 from pgdot.results.columns import column
+from pgdot.results.labels import PRINTED_NAMES
 
 Row = dict[str, Any]
 
@@ -17,6 +18,12 @@ Row = dict[str, Any]
 def name_of(name: str) -> str:
     """Beside a test loss, "final loss" would not say which one it is."""
     return column("loss" if name == "final_loss" else name).label
+
+
+def printed(label: str) -> str:
+    """An optimizer or a problem as a paper names it."""
+    first, *details = label.split(" ")
+    return " ".join([PRINTED_NAMES.get(first, first), *details])
 
 
 def listed(words: Iterable[str]) -> str:
@@ -61,21 +68,9 @@ def _interval(row: Row, name: str, *keys: str) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:+.2g}" if abs(share) < 0.1 else f"{100 * share:+,.0f}"
-
-
-def _gain(gain: float, row: Row, protocol: Protocol) -> str:
-    if math.isinf(gain):
-        return "+∞" if gain > 0 else "-∞"
-    if gain == 0:
+    if share == 0:
         return "0"
-    if not row["gain_is_relative"]:
-        return f"{percent(gain)} pp" if column(row["metric"]).is_share else f"{gain:+.3g}"
-    # Percentages near 100, and far beyond, are hard to read.
-    ratio = 1 - protocol.sign(row["metric"]) * gain
-    if 0 < ratio < 0.1:
-        return f"{factor(1 / ratio)}× lower"
-    return f"{factor(ratio)}× higher" if ratio > 2 else f"{percent(gain)}%"
+    return f"{100 * share:+.2g}" if abs(share) < 0.1 else f"{100 * share:+,.0f}"
 
 
 def factor(ratio: float) -> str:
@@ -85,14 +80,31 @@ def factor(ratio: float) -> str:
 def _gains(row: Row, protocol: Protocol) -> str:
     if math.isnan(row["gain"]):
         return ""
-    middle, low, high = (_gain(row[k], row, protocol) for k in ("gain", "gain_low", "gain_high"))
-    return middle if low == high or protocol.pairs <= 5 else f"{middle} [{low}, {high}]"
+    gains = [row["gain"], row["gain_low"], row["gain_high"]]
+    if protocol.pairs <= 5 or row["gain_low"] == row["gain_high"]:
+        gains = gains[:1]
+    ratios = [1 - protocol.sign(row["metric"]) * gain for gain in gains]
+    if not row["gain_is_relative"]:
+        is_share = column(row["metric"]).is_share
+        texts = [f"{percent(gain)} pp" if is_share else f"{gain:+.3g}" for gain in gains]
+    elif all(0.1 <= ratio <= 2 for ratio in ratios):
+        texts = [f"{percent(gain)}%" for gain in gains]
+    else:  # percentages near 100, and far beyond, are hard to read
+        texts = list(map(_times, ratios))
+    middle, *ends = (text.replace("inf", "∞") for text in texts)
+    return f"{middle} [{', '.join(ends)}]" if ends else middle
+
+
+def _times(ratio: float) -> str:
+    if ratio == 1:
+        return "equal"
+    if ratio > 1:
+        return f"{factor(ratio)}× higher"
+    return f"{factor(1 / ratio) if ratio > 0 else '∞'}× lower"
 
 
 def verdict(row: Row, protocol: Protocol) -> str:
-    words: str = row["verdict"]
-    if protocol.studies > 1:
-        words = words.replace("seeds", "studies")
+    words: str = row["verdict"].replace("seeds", protocol.units)
     return words if math.isnan(row["p_adjusted"]) else f"{words} (p = {row['p_adjusted']:.2g})"
 
 
@@ -109,8 +121,9 @@ def _scores(contest: Contest, row: Row, of_verdict: str) -> dict[str, str]:
     counts = [
         (row[key], word) for key, word in (("wins", "won"), ("ties", "tied"), ("losses", "lost"))
     ]
-    units = "studies" if contest.protocol.studies > 1 else "seeds"
-    cells[units] = ", ".join(f"{many:.0f} {word}" for many, word in counts if many > 0)
+    cells[contest.protocol.units] = ", ".join(
+        f"{many:.0f} {word}" for many, word in counts if many > 0
+    )
     return cells
 
 

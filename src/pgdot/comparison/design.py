@@ -23,6 +23,7 @@ from pgdot.planning import load_data
 from pgdot.planning.identify import has_users_code, identify
 from pgdot.planning.logged import check_logged
 from pgdot.planning.plan import Plan, make_plan
+from pgdot.planning.resources import Allocation
 from pgdot.results.labels import is_about_optimizer, short_name
 from pgdot.sweep import placement
 
@@ -41,6 +42,8 @@ class Jobs:
     settings: schema.Settings  #: without any drawn value
     keys: Keys
     protocol: Protocol
+    configs: JobConfigs
+    where: Allocation
     is_stock: bool  #: whether its optimizer, schedule and searched keys are all pgdot's own
     epochs: float = _ROWS  #: known once it is checked
 
@@ -74,6 +77,12 @@ class Jobs:
             job.append(f"log_every={spacing:.3g}")
         return [[*job, f"seed={seed}", "num_seeds=1"] for seed in seeds]
 
+    def settings_of(self, job: list[str]) -> schema.Settings:
+        return to_settings(*self.configs.task(job))
+
+    def plan(self, job: list[str]) -> Plan:
+        return make_plan(self.settings_of(job), self.where)
+
     @property
     def draws(self) -> int:
         return self.protocol.tuning_runs if self.entry.space else 1
@@ -100,7 +109,7 @@ def design(
     grid = composer.grid(master)
     if grid is None:
         raise InputError("a benchmark makes its own search: leave hydra/sweeper out")
-    configs = JobConfigs(composer, master)
+    configs, where = JobConfigs(composer, master), placement.allocation(master, 1)
     found: list[Jobs] = []
     composed = [configs.task(job) for job in grid]
     every = [to_settings(*one) for one in composed]
@@ -122,14 +131,14 @@ def design(
         entry = _entry(labels, keys, job, protocol, inherited.get(labels, {}))
         entry.select = protocol.select or ("val_loss" if _has_data(settings) else "loss")
         is_stock = not composer.config_dir and _is_stock(entry, keys, job, settings)
-        found.append(Jobs(entry, job, settings, keys, protocol, is_stock))
+        found.append(Jobs(entry, job, settings, keys, protocol, configs, where, is_stock))
     _check_names([jobs.entry for jobs in found], protocol)
     _check_size(found, protocol)
     load_data.begin_command(object())
     for jobs in found:
         entry = jobs.entry
         try:
-            _check(jobs, configs, master)
+            _check(jobs)
         except InputError as error:
             raise InputError(f"{entry.optimizer} on {entry.problem}: {error}") from None
         seeds = map(protocol.seed_of, range(protocol.studies))
@@ -237,18 +246,18 @@ def _check_size(everything: list[Jobs], protocol: Protocol) -> None:
         )
 
 
-def _check(jobs: Jobs, configs: JobConfigs, master: DictConfig) -> None:
+def _check(jobs: Jobs) -> None:
     """Plan a tuning run at the lower ends of the ranges, and a final run at the upper ends."""
-    entry, protocol, where = jobs.entry, jobs.protocol, placement.allocation(master, 1)
+    entry, protocol = jobs.entry, jobs.protocol
     for name, node in (jobs.settings.callbacks or {}).items():
         if is_of_the_test(str(node.get("monitor"))):
             raise InputError(f"callbacks.{name} would choose on the test set: monitor val_loss")
     low, high = ({key: own.at(share) for key, own in entry.space.items()} for share in (0, 1))
     for key in entry.space:
-        _check_effect(jobs, configs, "search", key, [low, low | {key: high[key]}])
+        _check_effect(jobs, "search", key, [low, low | {key: high[key]}])
     for key, values in entry.varies.items():
-        _check_effect(jobs, configs, "vary", key, [low | {key: value} for value in values])
-    plan = make_plan(to_settings(*configs.task(jobs.tuning(low, 0))), where)
+        _check_effect(jobs, "vary", key, [low | {key: value} for value in values])
+    plan = jobs.plan(jobs.tuning(low, 0))
     _check_columns(plan, protocol, select=entry.select)
     built = plan.recipe.classes(plan.problem, plan.device) if plan.recipe else []
     for key, path in entry.paths.items():
@@ -257,12 +266,12 @@ def _check(jobs: Jobs, configs: JobConfigs, master: DictConfig) -> None:
         jobs.epochs = plan.settings.epochs
     elif plan.problem.steps_per_epoch:
         jobs.epochs = plan.total_steps / plan.problem.steps_per_epoch
-    plan = make_plan(to_settings(*configs.task(jobs.final(high, 0)[0])), where)
+    plan = jobs.plan(jobs.final(high, 0)[0])
     target = entry.target[0] if entry.target else None
     _check_columns(plan, protocol, judge=protocol.judge, target=target)
     for key, values in entry.varies.items():
         for value in values:
-            make_plan(to_settings(*configs.task(jobs.final(low | {key: value}, 0)[0])), where)
+            jobs.plan(jobs.final(low | {key: value}, 0)[0])
     entry.perturbs = bool(plan.recipe and plan.recipe.perturbs)
     if jobs.keys.has_own_schedule:
         entry.schedule = "own"
@@ -270,11 +279,9 @@ def _check(jobs: Jobs, configs: JobConfigs, master: DictConfig) -> None:
         entry.schedule = "constant"
 
 
-def _check_effect(
-    jobs: Jobs, configs: JobConfigs, head: str, key: str, draws: list[dict[str, Value]]
-) -> None:
+def _check_effect(jobs: Jobs, head: str, key: str, draws: list[dict[str, Value]]) -> None:
     """The draws differ in that key alone. If they are one and the same run, it does nothing."""
-    every = [to_settings(*configs.task(jobs.tuning(draw, 0))) for draw in draws]
+    every = [jobs.settings_of(jobs.tuning(draw, 0)) for draw in draws]
     values = {repr(search.parsed(draw[key])) for draw in draws}
     if len(values) > 1 and len({identify(settings).folder for settings in every}) == 1:
         raise InputError(

@@ -60,11 +60,17 @@ def _finite(values: Any) -> np.ndarray:
     return np.where(np.abs(array) < 1e100, array, np.nan)
 
 
-def _scale_to(ax: Axes, shown: list[np.ndarray]) -> None:
+def _scale_to(ax: Axes, shown: list[np.ndarray], contest: Contest) -> None:
     values = np.concatenate([np.empty(0), *shown])
     values = values[np.isfinite(values)]
     if len(values) and values.min() >= 0 and values.max() > 10 * values.min() and values.any():
         ax.set_yscale("log")
+        # What is left of a solved problem can span a hundred decades.
+        if values.min() < (solved := float(choice.resolution(0, contest.start))):
+            for line in (line for line in ax.lines if line.get_transform() is ax.transData):
+                line.set_ydata(np.maximum(line.get_ydata(), solved))
+            ax.set_ylim(solved / 3, 10 * values.max())
+            ax.set_ylabel(f"{ax.get_ylabel()}\n(solved at {solved:.0e})")
 
 
 def end_of_the_race(contest: Contest, cost: str) -> float | None:
@@ -91,7 +97,7 @@ def curves(contest: Contest, cost: str) -> Figure:
         ax.locator_params("x", nbins=5)
         if end_of_the_race(contest, cost):
             ax.set_xscale("log", nonpositive="mask")
-        _scale_to(ax, shown)
+        _scale_to(ax, shown, contest)
     return figure
 
 
@@ -120,7 +126,7 @@ def sensitivity(contest: Contest, key: str) -> Figure:
         if len(texts) <= _MOST_TICKS or not is_numeric:
             ax.set_xticks(list(places.values()), [_text(text, 12) for text in texts])
             ax.set_xticks([], minor=True)
-        _scale_to(ax, shown)
+        _scale_to(ax, shown, contest)
     return figure
 
 
@@ -161,7 +167,7 @@ def tuning_runs(contest: Contest, key: str) -> Figure:
             ax.plot(x[won], own[won], "o", ms=2.6 * line["markersize"], **ring)
             ax.set_xscale("log" if space.is_log else "linear")
         ax.margins(y=0.12)
-        _scale_to(ax, [known[known >= limit if is_higher else known <= limit]])
+        _scale_to(ax, [known[known >= limit if is_higher else known <= limit]], contest)
     return figure
 
 
@@ -177,7 +183,7 @@ def tuning_budget(contest: Contest) -> Figure:
             ax.plot(np.arange(len(best)) + 1, best, drawstyle="steps-post", **line)
             shown.append(best)
         ax.locator_params("x", integer=True)
-        _scale_to(ax, shown)
+        _scale_to(ax, shown, contest)
         # A first draw may be off by many orders of magnitude.
         later = np.concatenate([best[len(best) // 5 :] for best in shown])
         if best_so_far is np.fmin and np.isfinite(later).any() and np.nanmin(later) > 0:

@@ -95,6 +95,8 @@ class Keys:
 
     def _path(self, key: str) -> str:
         key = re.sub(r"\[(\d+)\]", r".\1", key)
+        if key.startswith(_OPTIMIZER):
+            return key
         first = key.partition(".")[0]
         is_general = first in (*schema.Settings.model_fields, *spelling.GROUPS)
         return key if is_general and not self._takes(first) else _OPTIMIZER + key

@@ -12,9 +12,8 @@ from pgdot.comparison import cells, wording
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
 from pgdot.results.columns import column
-from pgdot.results.labels import PRINTED_NAMES
 
-#: Under each title, each row's name and its cells, which are LaTeX already, by column.
+#: Under each title, each row's name and its cells by their column's heading. All is LaTeX.
 Blocks = dict[str, dict[str, dict[str, str]]]
 
 _WIDTH, _FIRST, _GAP, _WIDEST = 224, 56, 4, 80  # in points
@@ -58,8 +57,7 @@ def _wrapping(text: str) -> str:
 
 
 def _name(label: str) -> str:
-    first, *details = label.split(" ")
-    return _wrapping(" ".join([PRINTED_NAMES.get(first, first), *details]))
+    return _wrapping(cells.printed(label))
 
 
 def _comments(*lines: str) -> str:
@@ -85,11 +83,13 @@ def _tabular(blocks: Blocks, note: str = "") -> str:
     for start in range(0, len(names), count):
         shown = names[start : start + count]
         lines += [r"\midrule[\heavyrulewidth]" if start else r"\toprule"]
-        lines.append(line("", list(map(_name, shown))))
+        lines.append(line("", shown))
         for title, rows in blocks.items():
             filled = {head: row for head, row in rows.items() if row.keys() & shown}
             if filled:
-                lines += [r"\midrule", across(rf"\raggedright\em {title}")]
+                lines.append(r"\midrule")
+            if filled and title:
+                lines.append(across(rf"\raggedright\em {title}"))
             lines += [line(head, [row.get(n, "") for n in shown]) for head, row in filled.items()]
     lines.append(r"\bottomrule")
     if note:
@@ -135,6 +135,10 @@ def _title(name: str) -> str:
     return _wrapping(cells.name_of(name) + (" (%)" if column(name).is_share else ""))
 
 
+def _heading(contest: Contest) -> str:
+    return rf"{_name(contest.problem)}\par{{\scriptsize\em {_title(contest.judged)}}}"
+
+
 def _put(blocks: Blocks, title: str, head: str, problem: str, cell: str) -> None:
     blocks.setdefault(title, {}).setdefault(head, {})[problem] = cell
 
@@ -151,7 +155,7 @@ def results(comparison: Comparison, everything: list[Contest], table: pd.DataFra
     for contest in everything:
         rows = cells.rows_of(contest, table)
         for row, cell in zip(rows, _estimates(rows, contest), strict=True):
-            _put(blocks, _title(contest.judged), _name(row["optimizer"]), contest.problem, cell)
+            _put(blocks, "", _name(row["optimizer"]), _heading(contest), cell)
     for contest, name in ((c, c.accuracy) for c in everything if c.accuracy):
         rows = cells.rows_of(contest, table)
         values = [row[name] for row in rows]
@@ -159,21 +163,21 @@ def results(comparison: Comparison, everything: list[Contest], table: pd.DataFra
         best, *texts = _even([highest, *values], name)
         for row, text in zip(rows, texts, strict=True):
             cell = rf"\textbf{{{text}}}" if text == best else text
-            _put(blocks, _title(name), _name(row["optimizer"]), contest.problem, cell)
+            _put(blocks, _title(name), _name(row["optimizer"]), _heading(contest), cell)
     comments, note = _note(comparison)
     return comments + _tabular(blocks, note)
 
 
 def caption(comparison: Comparison, everything: list[Contest], table: pd.DataFrame) -> str:
     text = escaped(wording.caption(everything, table))
-    return _note(comparison)[0] + rf"\caption{{{text}}}" + "\n"
+    return _note(comparison)[0] + rf"\caption{{\footnotesize {text}\endgraf}}\smallskip" + "\n"
 
 
 def costs(everything: list[Contest], table: pd.DataFrame) -> str:
     """Without the seconds, which belong to one machine."""
     blocks: Blocks = {}
     for contest in everything:
-        title, problem = "gradients to the target", contest.problem
+        title, problem = "gradients to the target", _name(contest.problem)
         _put(blocks, title, r"\emph{target}", problem, _wrapping(wording.target(contest)))
         for row in cells.rows_of(contest, table):
             head = _name(row["optimizer"])
@@ -188,8 +192,12 @@ def settings(everything: list[Contest]) -> str:
     for contest in everything:
         for one in contest.finalists:
             for key in one.tuned:
-                cell = _wrapping(cells.chosen(one, key))
-                _put(blocks, _name(one.entry.optimizer), _wrapping(key), contest.problem, cell)
+                typical, _, spread = cells.chosen(one, key).partition(" (")
+                cell = _wrapping(typical)
+                if spread:
+                    cell += rf"\par{{\scriptsize({_wrapping(spread)}}}"
+                title, problem = _name(one.entry.optimizer), _name(contest.problem)
+                _put(blocks, title, _wrapping(key), problem, cell)
     return _tabular(blocks)
 
 
@@ -202,8 +210,7 @@ def ablation(everything: list[Contest], table: pd.DataFrame, varied: pd.DataFram
         for optimizer, own in arms:
             rows = [winners[optimizer] | {"verdict": "", "is_best": False}, *own]
             heads = ["as tuned", *(_wrapping(f"{r['key']}={r['value']}") for r in rows[1:])]
-            title = f"{_name(optimizer)}: {_title(contest.judged)}"
             for head, cell in zip(heads, _estimates(rows, contest), strict=True):
-                _put(blocks, title, head, contest.problem, cell)
+                _put(blocks, _name(optimizer), head, _heading(contest), cell)
     note = "A raised + marks a result as better than that as tuned, and − as worse."
     return _tabular(blocks, note if everything[0].protocol.studies > 1 else f"{note} One tuning.")

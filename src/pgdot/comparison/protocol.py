@@ -56,6 +56,10 @@ class Protocol(BaseModel):
         return self.studies if self.studies > 1 else self.final_seeds
 
     @property
+    def units(self) -> str:
+        return "studies" if self.studies > 1 else "seeds"
+
+    @property
     def verdict_on(self) -> str:
         return "optimizers" if self.studies > 1 else "settings"
 

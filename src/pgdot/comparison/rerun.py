@@ -23,9 +23,9 @@ _FOLDER_IN_A_VALUE = re.compile(
 )
 
 
-def without_folders(override: str) -> str:
+def without_folders(override: str, instead: str = "") -> str:
     """With only the last name of each absolute path."""
-    return _FOLDER_IN_A_VALUE.sub("", override)
+    return _FOLDER_IN_A_VALUE.sub(instead, override)
 
 
 def portable(words: list[str]) -> list[str]:

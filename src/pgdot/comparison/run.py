@@ -106,13 +106,13 @@ def _studies(everything: list[Jobs]) -> Iterator[tuple[Jobs, int, Study]]:
 
 
 def _command(words: list[str], composer: Composer) -> list[str]:
-    """As it can be given again from the same folder, but for absolute paths elsewhere."""
-    found = [word for word in words if not word.lstrip("+").startswith("fresh=")]
+    """As it can be given again from the same folder. Paths outside that are left to fill in."""
+    found = list(words)
     if composer.config_dir:
         is_here = Path(composer.config_dir) == Path.cwd()
         found.append(f"--config-dir={'.' if is_here else composer.config_dir}")
     here = f"={Path.cwd() / '_'}".removesuffix("_")
-    return [rerun.without_folders(word.replace(here, "=")) for word in found]
+    return [rerun.without_folders(word.replace(here, "="), ".../") for word in found]
 
 
 def _announce(comparison: Comparison, everything: list[Jobs]) -> None:
@@ -157,7 +157,11 @@ def _controls(jobs: Jobs, final: Stage) -> Iterator[tuple[str, list[Value], list
         if draw in study.draws:
             runs = [study.tuning[study.draws.index(draw)]]
         else:
-            runs = final.add([jobs.tuning(draw, number)], ".controls")
+            try:
+                jobs.plan(job := jobs.tuning(draw, number))
+            except InputError:
+                continue  # the key has had an effect
+            runs = final.add([job], ".controls")
         runs.append(study.tuning[study.draws.index(study.settings)])
         yield key, [chosen, other], runs
 

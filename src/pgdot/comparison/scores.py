@@ -107,7 +107,9 @@ class Finalist:
 
     @property
     def studies_unperturbed(self) -> int:
-        """Those in which none of the winner's seeds was ever perturbed."""
+        """Those in which a perturbed optimizer's winner left all its seeds alone."""
+        if not self.entry.perturbs:
+            return 0
         return int((self._by_seed("perturbations", math.nan) == 0).all(axis=1).sum())
 
     @cached_property
@@ -236,12 +238,13 @@ class Contest:
         return choice.curve_of(self.select)
 
     @cached_property
-    def _start(self) -> float:
+    def start(self) -> float:
+        """The judged value of the untrained model, if that is a loss."""
         return choice.starting_value(self.baseline.runs, self.judged)
 
     def compare(self, rival: Finalist, other: Finalist) -> Pairs:
         results = rival.results(self.judged), other.results(self.judged)
-        return pairs(*results, self.judged, self._start, self.protocol)
+        return pairs(*results, self.judged, self.start, self.protocol)
 
     @cached_property
     def winners(self) -> list[Finalist]:
@@ -249,7 +252,7 @@ class Contest:
         sign = self.protocol.sign(self.judged)
         medians = [sign * one.estimate(self.judged).estimate for one in self.finalists]
         lowest = min(filter(math.isfinite, medians), default=math.nan)
-        limit = lowest + choice.resolution(lowest, self._start)
+        limit = lowest + choice.resolution(lowest, self.start)
         return [one for one, median in zip(self.finalists, medians, strict=True) if median <= limit]
 
     @cached_property

@@ -2,15 +2,15 @@
 
 import math
 import shlex
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from pgdot.analysis.stats import paired
 from pgdot.comparison import cells, choice
-from pgdot.comparison.cells import listed, name_of, number
+from pgdot.comparison.cells import listed, name_of, number, printed
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.record import Comparison, Entry
 from pgdot.comparison.scores import Contest, Finalist
@@ -18,6 +18,7 @@ from pgdot.results.columns import column
 from pgdot.version import __version__
 
 _STUDIES = 10  # at which the verdict's error rates are measured
+_HARDLY = 0.01  # of the untrained model's loss
 ONE_STUDY = "One tuning: the verdicts are about these settings, and not about the optimizers."
 
 
@@ -51,10 +52,10 @@ def before_training(comparison: Comparison) -> Iterator[str]:
 def _too_few(protocol: Protocol, comparisons: int) -> str | None:
     if not comparisons or protocol.pairs >= (needed := paired.seeds_needed(comparisons)):
         return None
-    key, units = ("studies", "studies") if protocol.studies > 1 else ("final_seeds", "seeds")
+    key = "studies" if protocol.studies > 1 else "final_seeds"
     return (
-        f"There are too few {units} for a verdict: with {_many(comparisons, 'comparison')}, it "
-        f"needs {key}={needed} or more."
+        f"There are too few {protocol.units} for a verdict: "
+        f"with {_many(comparisons, 'comparison')}, it needs {key}={needed} or more."
     )
 
 
@@ -100,6 +101,8 @@ def _margin(contest: Contest, best: float) -> str:
     value, way = second.estimate(name).estimate, "below" if sign == 1 else "above"
     if not math.isfinite(value):
         return ", while no other has a finite one"
+    if abs(best) < choice.resolution(0, contest.start):
+        return f", which counts as solved. The next is {number(value, name)} of {_names([second])}"
     if column(name).is_share:
         margin = f"{100 * abs(value - best):.2g} percentage points"
     elif 0 < 10 * min(value, best) < max(value, best):
@@ -117,6 +120,8 @@ def _against_the_baseline(contest: Contest, table: pd.DataFrame) -> str:
     for verdict, phrase in phrases.items():
         if names := [row["optimizer"] for row in rows if row["verdict"] == verdict]:
             parts.append(f"{listed(names)} {'is' if len(names) == 1 else 'are'} {phrase}")
+    if any(row["verdict"] == "too few seeds" for row in rows):
+        return f"There are too few {contest.protocol.units} to tell whether that is luck."
     lead = "Against" if contest.protocol.studies > 1 else "With these settings, against"
     return f"{lead} {contest.protocol.baseline}: {'; '.join(parts)}." if parts else ""
 
@@ -145,7 +150,12 @@ def target(contest: Contest) -> str:
 
 
 def about(contest: Contest) -> str:
-    """How the problem was trained, as far as the benchmark has not searched that."""
+    training, chosen = _set_up(contest)
+    return f"Training: {', '.join(training)}. {chosen}." if training else f"{chosen}."
+
+
+def _set_up(contest: Contest) -> tuple[list[str], str]:
+    """How the problem was trained, as far as that was not searched, and what chose the settings."""
     usual = (one for one in contest.finalists if one.entry.schedule != "own")
     entry = next(usual, contest.finalists[0]).entry
     searched = [entry.paths[key] for key in entry.space]
@@ -162,13 +172,14 @@ def about(contest: Contest) -> str:
     if "initialization.mean" in fixed:
         trap = ", a trap in which every ReLU is dead" if _starts_in_the_trap(fixed) else ""
         parts.append(f"weights that start around {fixed['initialization.mean']:g}{trap}")
-    held_out = (
-        f", on {fixed['val_share']:.0%} of the training set" if fixed.get("val_share") else ""
-    )
-    if not contest.select.startswith("val"):
-        held_out = ""
-    text = f"Training: {', '.join(parts)}. " if parts else ""
-    return f"{text}Settings were chosen by the {name_of(contest.select)}{held_out}."
+    text = f"Settings were chosen by the {name_of(contest.select)}"
+    if (share := fixed.get("val_share")) and contest.select.startswith("val"):
+        text += f", on {share:.0%} of the training set"
+        if fixed["problem.kind"] in ("dataset", "lightning"):
+            text += " unless the problem has a validation set"
+    if contest.judged == contest.select and "val_share" in fixed:
+        text += ", and are judged by it too"
+    return parts, text
 
 
 def _starts_in_the_trap(settings: dict[str, object]) -> bool:
@@ -178,6 +189,13 @@ def _starts_in_the_trap(settings: dict[str, object]) -> bool:
 
 def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
     found = list(filter(None, [_schedules([one.entry for one in contest.finalists])]))
+    name, level = contest.target
+    start = choice.starting_value(contest.baseline.runs, name)
+    if not contest.baseline.entry.target and level > start - _HARDLY * abs(start):
+        found.append(
+            "The baseline hardly improves on the untrained model, so the default target says "
+            f"little: set target.{name}=LEVEL."
+        )
     for one, row in zip(contest.finalists, cells.rows_of(contest, table), strict=True):
         found += [f"{one.entry.optimizer}: {text}" for text in _troubles(one, row)]
     return found
@@ -201,7 +219,7 @@ def _troubles(one: Finalist, row: cells.Row) -> Iterator[str]:
         results = [one.varied(key, value).values("loss") for value in values]
         if len(values) > 1 and all(np.array_equal(own, one.values("loss")) for own in results):
             yield f"vary.{key} has no effect: each value ends at the winner's very loss."
-    if entry.perturbs and (count := one.studies_unperturbed):
+    if count := one.studies_unperturbed:
         yield (
             f"the chosen setting never perturbed{in_studies(count)}, so there it is just its base "
             "optimizer."
@@ -232,12 +250,13 @@ def for_a_verdict(comparison: Comparison) -> tuple[str, str] | None:
         f"For a verdict on the optimizers, repeat the tuning {studies} times. That keeps these "
         f"runs, and takes about {wait} more at their pace:"
     )
-    words = [word for word in comparison.command if not word.lstrip("+").startswith("studies=")]
+    words = [w for w in comparison.command if not w.lstrip("+").startswith(("studies=", "fresh="))]
     command = shlex.join(["pgdot", "benchmark", *words]) if words else "the same command, with"
     return text, f"{command} studies={studies}"
 
 
-def method(protocol: Protocol, table: pd.DataFrame) -> str:
+def method(protocol: Protocol, table: pd.DataFrame, baseline: str | None = None) -> str:
+    baseline = baseline or protocol.baseline
     comparisons = int(table["wins"].notna().sum())
     interval = "95% intervals" if protocol.pairs > 5 else "their range"
     runs = _many(protocol.tuning_runs, "quasi-random tuning run")
@@ -250,10 +269,10 @@ def method(protocol: Protocol, table: pd.DataFrame) -> str:
             f"every optimizer gets {runs}, and its result is the median of its best setting on "
             f"{seeds}. All optimizers share a study's seeds."
         )
-        pairs = f"an optimizer with {protocol.baseline}, study by study"
+        pairs = f"an optimizer with {baseline}, study by study"
     else:
         text = f"Medians over {seeds}, with {interval}, of the best of {runs}."
-        pairs = f"a best setting with that of {protocol.baseline}, seed by seed"
+        pairs = f"a best setting with that of {baseline}, seed by seed"
     if not comparisons:
         return text
     if too_few := _too_few(protocol, comparisons):
@@ -267,58 +286,62 @@ def method(protocol: Protocol, table: pd.DataFrame) -> str:
 def caption(everything: list[Contest], table: pd.DataFrame) -> str:
     """For ``table.tex``: all that a reviewer must know."""
     protocol = everything[0].protocol
-    parts = [method(protocol, table), "The best median is bold."]
+    baseline = printed(protocol.baseline or "")
+    parts = [method(protocol, table, baseline), "The best median is bold."]
     if table["verdict"].isin(["better", "worse"]).any():
-        parts.append(
-            f"A raised + marks a result as better than {protocol.baseline}'s, and − as worse."
-        )
+        parts.append(f"A raised + marks a result as better than {baseline}'s, and − as worse.")
     if protocol.studies == 1 and len(everything[0].finalists) > 1:
         parts.append(ONE_STUDY)
-    parts += _by_problem(everything, lambda contest: [about(contest)])
-    parts.append(_spaces(everything))
-    parts += _by_problem(everything, lambda contest: _caveats(contest, table))
-    return " ".join([*filter(None, parts), f"Made with pgdot {__version__}."])
+    set_ups = {contest.problem: _set_up(contest) for contest in everything}
+    if training := _once_each({problem: own[0] for problem, own in set_ups.items()}):
+        parts.append(f"Training: {'; '.join(training)}.")
+    parts += [f"{text}." for text in _once_each({p: [own[1]] for p, own in set_ups.items()})]
+    parts += [*_spaces(everything), *_caveats(everything), f"Made with pgdot {__version__}."]
+    return " ".join(parts)
 
 
-def _by_problem(everything: list[Contest], say: Callable[[Contest], list[str]]) -> Iterator[str]:
-    """What holds for several problems is said once."""
-    problems = defaultdict(list)
-    for contest in everything:
-        if text := " ".join(say(contest)):
-            problems[text].append(contest.problem)
-    for text, names in problems.items():
-        yield text if len(names) == len(everything) else f"On {listed(names)}: {text}"
-
-
-def _spaces(everything: list[Contest]) -> str:
-    users: dict[str, dict[str, None]] = defaultdict(dict)
-    finalists = [one for contest in everything for one in contest.finalists]
-    for entry in (one.entry for one in finalists):
-        for key in (key for key in entry.space if key not in entry.no_effect):
-            users[f"{key} ({entry.space[key]})"][entry.optimizer] = None
-    everyone = {one.entry.optimizer for one in finalists}
-    parts = [
-        f"{text} for {'all' if names.keys() == everyone else listed(names)}"
-        for text, names in users.items()
+def _once_each(facts: dict[str, list[str]], whose: str = "({})") -> list[str]:
+    """Each fact, with the names of those that it holds for, unless it does for all."""
+    owners = defaultdict(list)
+    for name, own in facts.items():
+        for fact in dict.fromkeys(own):
+            owners[fact].append(printed(name))
+    return [
+        fact if len(names) == len(facts) else f"{fact} {whose.format(listed(names))}"
+        for fact, names in owners.items()
     ]
-    return f"Searched: {'; '.join(parts)}." if parts else ""
 
 
-def _caveats(contest: Contest, table: pd.DataFrame) -> list[str]:
+def _spaces(everything: list[Contest]) -> Iterator[str]:
+    searched: dict[str, list[str]] = defaultdict(list)
+    for entry in (one.entry for contest in everything for one in contest.finalists):
+        keys = (key for key in entry.space if key not in entry.no_effect)
+        searched[entry.optimizer] += [f"{key} ({entry.space[key]})" for key in keys]
+    if ranges := _once_each(searched, "for {}"):
+        yield f"Searched: {'; '.join(ranges)}."
+
+
+def _caveats(everything: list[Contest]) -> Iterator[str]:
     """The warnings in short."""
-    rows = dict(zip(contest.finalists, cells.rows_of(contest, table), strict=True))
-    kinds: dict[str, Callable[[Finalist], object]] = {
-        "With its own schedule": lambda one: one.entry.schedule == "own",
-        "Not tuned": lambda one: not one.entry.space,
-        "A best value is at the edge of its range": lambda one: one.edges,
-        "A chosen setting never perturbed": lambda one: (
-            one.entry.perturbs and one.studies_unperturbed
-        ),
-        "Some final seeds failed, and rank last": lambda one: rows[one]["seeds_failed"],
-        "No setting trained": lambda one: not one.runs,
+    finalists = [one for contest in everything for one in contest.finalists]
+    trained = [one for one in finalists if one.runs]
+    kinds = {
+        "With its own schedule": [one for one in finalists if one.entry.schedule == "own"],
+        "Not tuned": [one for one in finalists if not one.entry.space],
+        "No setting trained": [one for one in finalists if not one.runs],
+        "A best value is at the edge of its range": [one for one in trained if one.edges],
+        "A chosen setting never perturbed": [one for one in trained if one.studies_unperturbed],
+        "Some runs failed, and rank last": [
+            one for one in trained if np.isinf(one.values("loss")).any()
+        ],
     }
-    found = {text: list(filter(applies, contest.finalists)) for text, applies in kinds.items()}
-    return [f"{text}: {_names(finalists)}." for text, finalists in found.items() if finalists]
+    for text, found in kinds.items():
+        names = [
+            printed(name) + ("" if count == len(everything) else f" on {_many(count, 'problem')}")
+            for name, count in Counter(one.entry.optimizer for one in found).items()
+        ]
+        if names:
+            yield f"{text}: {listed(names)}."
 
 
 def about_the_target(contest: Contest) -> str:
