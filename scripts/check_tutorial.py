@@ -1,26 +1,40 @@
 """Follow the tutorial and two guides here, and check what they say that you will see."""
 
 import contextlib
+import importlib
+import multiprocessing
 import re
 import shlex
 import subprocess
 import sys
 import urllib.request
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 import pgdot
+from pgdot.cli.main import main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PGDOT = str(Path(sys.executable).with_name("pgdot"))
+
+
+def in_a_fork(function: Callable[[], object]) -> None:
+    """As in a new process, but without the seconds that importing Lightning takes each time."""
+    importlib.import_module("pgdot.sweep.job")
+    child = multiprocessing.get_context("fork").Process(target=function)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
 
 
 def command(line: str) -> None:
     program, *arguments = shlex.split(line)
     assert program == "pgdot", line
     if "--serve" not in arguments:
-        subprocess.run([PGDOT, *arguments], check=True, stdout=subprocess.DEVNULL)
+        in_a_fork(lambda: sys.exit(main(arguments)))
         return
     with subprocess.Popen([PGDOT, *arguments, "--port=0"], stdout=subprocess.PIPE) as server:
         try:
@@ -56,7 +70,7 @@ def follow(page: str) -> None:
             alone = code.replace("escape.step(train_step)", "train_step()")
             assert round(final_loss(alone), 3) == 0.086
         elif "assert" in code:
-            python(code)
+            in_a_fork(partial(exec, code, {}))
         else:
             assert "Sequential" in python(code)
 

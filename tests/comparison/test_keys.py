@@ -81,8 +81,8 @@ def test_a_yaml_list_is_a_set_of_choices_unless_the_key_takes_a_list(cli):
 
 @pytest.mark.parametrize("target", ["loose_ones.Drops", "pytorch_optimizer.Lion"])
 def test_a_keyword_that_the_optimizer_drops_is_refused(cli, target):
-    with pytest.raises(pgdot.InputError, match=r"search\.beta3 has no effect"):
-        with_optimizer(f"_target_: {target}\nlr: 0.1\n", "search.beta3=1,2")
+    with pytest.raises(pgdot.InputError, match=r"search\.nesterovs has no effect"):
+        with_optimizer(f"_target_: {target}\nlr: 0.1\n", "search.nesterovs=1,2")
     assert not trained()
 
 

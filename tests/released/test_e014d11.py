@@ -38,8 +38,17 @@ def from_pickle(phase):
     return pickle.loads((client.HERE / f"{phase}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("load", [from_state_dicts, from_pickle])
-@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize(
+    ("phase", "load"),
+    [
+        pytest.param("trial", from_state_dicts, marks=pytest.mark.slow),
+        pytest.param("probation", from_pickle, marks=pytest.mark.slow),
+        pytest.param("trial", from_pickle, marks=pytest.mark.exhaustive),
+        pytest.param("probation", from_state_dicts, marks=pytest.mark.exhaustive),
+        pytest.param("diagnosis", from_state_dicts, marks=pytest.mark.exhaustive),
+        pytest.param("diagnosis", from_pickle, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_an_escape_goes_on_from_the_middle_of_each_phase(phase, load):
     steps = range(EXPECTED["steps"][phase], client.LAST_STEP)
     found = client.result(*client.train(*load(phase), steps))

@@ -40,7 +40,10 @@ def miniature(monkeypatch):
     monkeypatch.setattr(design, "_CONFIRMING", [f"experiment=example{n} {line}" for n in (2, 3)])
 
 
-def test_without_cifar_the_quick_study_succeeds_and_the_full_one_says_what_it_lacks(cli, miniature):
+def test_without_cifar_the_quick_study_succeeds_and_the_full_one_says_what_it_lacks(
+    cli, miniature, monkeypatch
+):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     result = cli(f"reproduce --quick --only example4 {SERIAL}")
     assert result.err.count("The runs on CIFAR-10 are left out") == 1
     claims = pd.read_csv(cli.folder / "study-quick/report_files/claims.csv").set_index("where")

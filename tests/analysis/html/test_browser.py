@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+from unittest.mock import patch
 
 import pandas as pd
 import pytest
@@ -49,7 +50,8 @@ def visit(browser):
 
 
 def report(cli):
-    cli("report runs")
+    with patch("matplotlib.figure.Figure.savefig"):  # the page draws its own charts
+        cli("report runs")
     return (cli.folder / "runs/report.html").rename(cli.folder / "elsewhere.html").as_uri()
 
 
