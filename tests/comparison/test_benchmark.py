@@ -137,6 +137,7 @@ def test_a_module_without_validation_is_split_and_chosen_on_its_own_value(cli):
         ("search.scheduler.warmup=0,0.1", "belongs to no scheduler"),
         ("search.problem.hyper.lr=0.1,0.2", "another key overrides it"),
         ("model=cnn problem=mnist search.problem.n_hidden=4,8", "n_hidden has no effect"),
+        ("search.batch_size=8,16", "write search.problem.batch_size"),
         ("search.threads=1,2", "search.threads has no effect"),
         ("search.optimizer=sgd,adam", "compare them with optimizer=A,B"),
         ("search.adam.betas.2=0.9,0.99", "has no element 2"),

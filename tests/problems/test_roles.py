@@ -41,6 +41,12 @@ def test_heads_that_are_defined_first_and_a_frozen_layer_after_them():
     assert not_hidden(model, loss).keys() == {"head.weight", "other_head.weight", "frozen.weight"}
 
 
+def test_a_table_that_is_also_the_weight_of_the_output_layer_as_in_gpt_2():
+    model = nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4), nn.Linear(4, 9, bias=False))
+    model[2].weight = model[0].weight
+    assert not_hidden(model, model(torch.ones(2).long()).sum()) == {"0.weight": "embeddings"}
+
+
 @pytest.mark.parametrize("body", [nn.Conv1d(4, 4, 1), nn.LSTM(4, 4), nn.GRU(4, 4)], ids=type)
 def test_what_lies_between_a_table_and_its_tied_head_is_hidden(body):
     model = nn.ModuleDict({"table": nn.Embedding(9, 4), "body": body})

@@ -8,6 +8,7 @@ from unittest.mock import patch
 from support.command import PLUGINS
 
 import pgdot
+from pgdot.messages import show_log
 
 QUIET = "logger=none device=cpu threads=1"
 ROWS = "problem=rows initialization=pytorch"
@@ -27,6 +28,7 @@ def without_figures():
 
 
 def benchmark(line, *more, plugins=PLUGINS):
+    show_log()
     with without_figures():
         return pgdot.benchmark(*shlex.split(f"{QUIET} {line}"), *more, *filter(None, [plugins]))
 

@@ -86,6 +86,7 @@ class Keys:
                 found.pop(path, None)
                 continue
             self._check_element(head, path)
+            self._check_group(head, path)
             found[path] = self._range(f"{head}.{key}", path, value)
         return found
 
@@ -113,6 +114,15 @@ class Keys:
         if takes_list and not (items and all(isinstance(item, list) for item in items)):
             return found
         return Range.parse(key, ",".join(map(search.as_text, items)))
+
+    def _check_group(self, head: str, path: str) -> None:
+        """For a key of another group, such as ``batch_size``, that the optimizer would refuse."""
+        key, taken = short(path), self._parameters("optimizer").values()
+        if key == path or self._takes(key) or any(one.kind is one.VAR_KEYWORD for one in taken):
+            return
+        for group in ("problem", "model", "scheduler"):
+            if key in (self.config.get(group) or ()):
+                raise InputError(f"{self.name} takes no {key}: write {head}.{group}.{key}")
 
     def _check_element(self, head: str, path: str) -> None:
         whole, _, place = path.rpartition(".")

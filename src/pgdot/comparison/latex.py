@@ -51,7 +51,7 @@ def _wrapping(text: str) -> str:
     """For a narrow cell: a long word may be broken, best after a sign."""
     words = []
     for word in text.split():
-        pieces = re.findall(r".{0,9}[_=/,.]|.{1,9}", word) if len(word) > 10 else [word]
+        pieces = re.findall(r".{0,11}[_=/,]|.{1,12}", word) if len(word) > 13 else [word]
         words.append(r"\allowbreak{}".join(map(escaped, pieces)))
     return " ".join(words)
 

@@ -85,7 +85,7 @@ def headline(contest: Contest, table: pd.DataFrame) -> str:
     most = "highest" if contest.protocol.is_higher_better(name) else "lowest"
     verb = f"has the {most}" if len(winners) == 1 else f"tie for the {most}"
     if len(contest.finalists) == 1:
-        verb = "has the"
+        verb = "ends with this"
     lead = "" if contest.protocol.studies > 1 else "With the settings of this one tuning, "
     text = f"{lead}{_names(winners)} {verb} median {name_of(name)}, {number(value, name)}"
     text += f"{_margin(contest, value)}."
@@ -136,7 +136,9 @@ def _fastest(contest: Contest) -> str:
     (by_gradients, gradients), (by_time, seconds) = first("grad_evals"), first("seconds")
     if math.isinf(gradients):
         return f"None reaches the target, {target(contest)}."
-    text = f"Fastest to {target(contest)}: {by_gradients}, with {gradients:,.0f} gradients"
+    text = (
+        f"Fastest to {target(contest)}: {by_gradients}, with {_many(round(gradients), 'gradient')}"
+    )
     if math.isinf(seconds):
         return f"{text}."
     if by_time == by_gradients:

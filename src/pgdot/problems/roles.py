@@ -84,7 +84,8 @@ class _Graph:
         while self._users[node]:
             node = min(self._users[node], key=lambda user: user._sequence_nr())
             meets_more = len(node.next_functions) > 1 or _LOOKUP.match(node.name())
-            if _PRODUCT.match(node.name()) or (meets_more and not is_layer):
+            is_table = "Embedding" in node.name()  # also if the output layer shares it
+            if _PRODUCT.match(node.name()) or is_table or (meets_more and not is_layer):
                 break
         return node
 
