@@ -47,6 +47,7 @@ class Draws:
         self._drawn: set[str] = set()
         self._held: set[str] = set()  # the call has their methods, and can draw unseen
         self._moved: set[str] = set()  # between two draws of this thread
+        self._changing: set[str] = set()  # by this thread, if Ctrl-C comes before it is noted
         self._interceptions, self._outer = Interceptions(), this_thread.draws
         self.is_watching = False
 
@@ -88,6 +89,7 @@ class Draws:
                 self._moved.add(name)
                 self._last[name] = self._last[name].renewed()
         self.claim(name)
+        self._changing.add(name)
         try:
             return function()
         finally:
@@ -95,6 +97,7 @@ class Draws:
                 if self._last[name].has_advanced:
                     self._drawn.add(name)
                     self._last[name] = self._last[name].renewed()
+                self._changing.discard(name)
 
     def _call_function(self, name: str, real: Callable[..., Any], *args: Any, **more: Any) -> Any:
         if this_thread.draws is self:
@@ -117,8 +120,13 @@ class Draws:
         """From what ``rewind`` returned for an earlier call."""
         for name, state in states.items():
             if not self._is_shared(name):
-                state.restore()
-                self._last[name] = state
+                self._restore(name, state)
+
+    def _restore(self, name: str, state: GeneratorState) -> None:
+        self._changing.add(name)
+        state.restore()
+        self._last[name] = state
+        self._changing.discard(name)
 
     def rewind(self) -> dict[str, GeneratorState]:
         """Returns those that this thread has advanced, as it left them. It can be repeated."""
@@ -126,14 +134,13 @@ class Draws:
         this_thread.draws = self._outer
         advanced = {}
         for name, start in self._start.items():
-            if self._last[name].has_advanced:
+            if name not in self._changing and self._last[name].has_advanced:
                 self._moved.add(name)
             if self._is_shared(name):
                 self._shared.add(name)
             elif start.has_advanced:
                 advanced[name] = start.renewed()
-                self._last[name] = start
-                start.restore()
+                self._restore(name, start)
         return advanced
 
 
