@@ -101,7 +101,9 @@ class Comparison:
                 f"{root / MARKER} is damaged ({brief(error)}): give the benchmark's command again"
             ) from None
         found = cls(root, protocol, entries, saved.get("command", []), saved.get("pace", 1.0))
-        check_ended(found.runs)
+        for study in (study for entry in entries for study in entry.studies):
+            check_ended(study.tuning, needs_rows=False)
+            check_ended(study.runs[len(study.tuning) :])
         if saved["format_version"] == 1:
             for entry in entries:
                 _complete_version_1(entry, protocol)
@@ -144,10 +146,10 @@ def _complete_version_1(entry: Entry, protocol: Protocol) -> None:
     entry.perturbs = "optimizer.grad_threshold" in study.tuning[0].settings
 
 
-def check_ended(runs: list[Run]) -> None:
+def check_ended(runs: list[Run], needs_rows: bool = True) -> None:
     """A run's own failure is a result. One that was cut off, or is damaged, is not."""
     for run in runs:
-        if reason := faults.damage(run):
+        if (needs_rows or not run.complete) and (reason := faults.damage(run)):
             raise InputError(
                 f"{reason}. Give the benchmark's command again, and it trains that run alone again"
             )

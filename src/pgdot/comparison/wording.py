@@ -41,6 +41,9 @@ def before_training(comparison: Comparison) -> Iterator[str]:
     protocol, comparisons = comparison.protocol, _comparisons(comparison)
     if too_few := _too_few(protocol, comparisons):
         yield too_few
+    arms = sum(len(values) for entry in comparison.entries for values in entry.varies.values())
+    if too_few := _too_few(protocol, arms):
+        yield f"{too_few} Those are the values of vary."
     if protocol.studies == 1 and comparisons:
         yield (
             "One study compares the settings that it finds, and gives no verdict on the "
@@ -172,7 +175,7 @@ def _set_up(contest: Contest) -> tuple[list[str], str]:
     elif entry.schedule == "constant":
         parts.append("constant learning rates")
     if "initialization.mean" in fixed:
-        trap = ", a trap in which every ReLU is dead" if _starts_in_the_trap(fixed) else ""
+        trap = ", which is a trap for ReLUs" if _starts_in_the_trap(fixed) else ""
         parts.append(f"weights that start around {fixed['initialization.mean']:g}{trap}")
     text = f"Settings were chosen by the {name_of(contest.select)}"
     if (share := fixed.get("val_share")) and contest.select.startswith("val"):
@@ -195,8 +198,8 @@ def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
     start = choice.starting_value(contest.baseline.runs, name)
     if not contest.baseline.entry.target and level > start - _HARDLY * abs(start):
         found.append(
-            "The baseline hardly improves on the untrained model, so the default target says "
-            f"little: set target.{name}=LEVEL."
+            f"The baseline's {name_of(name)} ends hardly under the untrained model's loss, so the "
+            f"default target says little: set target.{name}=LEVEL."
         )
     for one, row in zip(contest.finalists, cells.rows_of(contest, table), strict=True):
         found += [f"{one.entry.optimizer}: {text}" for text in _troubles(one, row)]
@@ -298,6 +301,8 @@ def caption(everything: list[Contest], table: pd.DataFrame) -> str:
     if training := _once_each({problem: own[0] for problem, own in set_ups.items()}):
         parts.append(f"Training: {'; '.join(training)}.")
     parts += [f"{text}." for text in _once_each({p: [own[1]] for p, own in set_ups.items()})]
+    targets = _once_each({contest.problem: [target(contest)] for contest in everything})
+    parts.append(f"Costs are counted up to {listed(targets)}.")
     parts += [*_spaces(everything), *_caveats(everything), f"Made with pgdot {__version__}."]
     return " ".join(parts)
 

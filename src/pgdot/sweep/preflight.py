@@ -129,7 +129,9 @@ def set_aside_corrected(entries: list[Entry], where: "Allocation") -> None:
     from pgdot.planning.plan import make_plan
 
     for entry in entries:
-        if not (entry.settings and entry.identity and entry.identity.folder.checkpoint.exists()):
+        if not (entry.settings and entry.identity):
+            continue
+        if not (entry.is_finished or entry.identity.folder.checkpoint.exists()):
             continue
         folder = entry.identity.folder
         run = Run.read(folder)
