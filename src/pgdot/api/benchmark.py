@@ -8,7 +8,7 @@ import pandas as pd
 
 from pgdot.api.results import Results
 from pgdot.api.run import Folder, as_a_command
-from pgdot.comparison import scores, search, tables, wording
+from pgdot.comparison import caveats, scores, search, tables
 from pgdot.comparison.record import Comparison, Entry
 from pgdot.comparison.report import write_report
 from pgdot.comparison.run import compare
@@ -55,7 +55,7 @@ class Benchmark:
         self.final: pd.DataFrame = _frame(final)
         self.varied: pd.DataFrame = _frame(varied) if varied else self.final[:0].assign(varied="")
         for contest in everything:
-            for warning in wording.warnings(contest, self.table):
+            for warning in caveats.warnings(contest, self.table):
                 log.warning("On %s, %s", contest.problem, warning)
 
     def __repr__(self) -> str:

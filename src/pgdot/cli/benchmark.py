@@ -40,7 +40,7 @@ def main(argv: list[str]) -> int:
     args = parser.parse_intermixed_args(argv)
     composer = Composer(args.config_dir)
     print("Checking the jobs.", flush=True)
-    from pgdot.comparison import cells, scores, tables, wording
+    from pgdot.comparison import caveats, cells, headline, method, scores, tables
     from pgdot.comparison.report import write_report
     from pgdot.comparison.run import compare
 
@@ -48,18 +48,18 @@ def main(argv: list[str]) -> int:
     everything = scores.contests(comparison)
     table, varied = tables.table(everything), tables.varied(everything)
     for contest in everything:
-        print(f"\n{contest.problem}: {wording.headline(contest, table)}")
-        print(wording.about(contest), wording.about_the_target(contest))
+        print(f"\n{contest.problem}: {headline.headline(contest, table)}")
+        print(method.about(contest), method.about_the_target(contest))
         results, ablation = cells.results(contest, table), cells.ablation(contest, varied)
         for frame in (results, ablation, cells.costs(contest), cells.settings(contest)):
             if len(frame):
                 print_rows(frame.to_dict("records"))
-        for warning in wording.warnings(contest, table):
+        for warning in caveats.warnings(contest, table):
             print(f"Warning: {warning}")
-    print(f"\n{wording.method(comparison.protocol, table)}", flush=True)
+    print(f"\n{method.statistics(comparison.protocol, table)}", flush=True)
     folder = [f"--config-dir={args.config_dir}"] if args.config_dir else []
     as_typed = dataclasses.replace(comparison, command=[*args.overrides, *folder])
-    if advice := wording.for_a_verdict(as_typed):
-        print(f"{wording.ONE_STUDY} {advice[0]}\n  {advice[1]}", flush=True)
+    if advice := caveats.for_a_verdict(as_typed):
+        print(f"{caveats.ONE_STUDY} {advice[0]}\n  {advice[1]}", flush=True)
     print(f"Report: {write_report(comparison)}")
     return 0

@@ -31,6 +31,15 @@ def listed(words: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def many(count: int, noun: str) -> str:
+    return f"{count:,} {noun if count == 1 else noun + 's'}"
+
+
+def target(contest: Contest) -> str:
+    name, level = contest.target
+    return f"{name_of(name)} {number(level, name)}".strip()
+
+
 def number(value: float, name: str) -> str:
     if math.isnan(value):
         return ""
@@ -122,7 +131,7 @@ def _scores(contest: Contest, row: Row, of_verdict: str) -> dict[str, str]:
         (row[key], word) for key, word in (("wins", "won"), ("ties", "tied"), ("losses", "lost"))
     ]
     cells[contest.protocol.units] = ", ".join(
-        f"{many:.0f} {word}" for many, word in counts if many > 0
+        f"{times:.0f} {word}" for times, word in counts if times > 0
     )
     return cells
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from pgdot.comparison import cells, wording
+from pgdot.comparison import caveats, cells, method
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
 from pgdot.results.columns import column
@@ -145,8 +145,8 @@ def _put(blocks: Blocks, title: str, head: str, problem: str, cell: str) -> None
 
 def _note(comparison: Comparison) -> tuple[str, str]:
     """After one study: comments that say how to get a verdict, and a line under the table."""
-    advice = wording.for_a_verdict(comparison)
-    return (_comments(*advice), wording.ONE_STUDY) if advice else ("", "")
+    advice = caveats.for_a_verdict(comparison)
+    return (_comments(*advice), caveats.ONE_STUDY) if advice else ("", "")
 
 
 def results(comparison: Comparison, everything: list[Contest], table: pd.DataFrame) -> str:
@@ -169,7 +169,7 @@ def results(comparison: Comparison, everything: list[Contest], table: pd.DataFra
 
 
 def caption(comparison: Comparison, everything: list[Contest], table: pd.DataFrame) -> str:
-    text = escaped(wording.caption(everything, table))
+    text = escaped(method.caption(everything, table))
     return _note(comparison)[0] + rf"\caption{{\footnotesize {text}\endgraf}}\smallskip" + "\n"
 
 
@@ -178,7 +178,7 @@ def costs(everything: list[Contest], table: pd.DataFrame) -> str:
     blocks: Blocks = {}
     for contest in everything:
         title, problem = "gradients to the target", _name(contest.problem)
-        _put(blocks, title, r"\emph{target}", problem, _wrapping(wording.target(contest)))
+        _put(blocks, title, r"\emph{target}", problem, _wrapping(cells.target(contest)))
         for row in cells.rows_of(contest, table):
             head = _name(row["optimizer"])
             _put(blocks, title, head, problem, cells.count(row["grad_evals_to_target"]))

@@ -10,7 +10,7 @@ import pandas as pd
 from pgdot import atomic
 from pgdot.analysis.html import pages
 from pgdot.analysis.html.pages import Picture
-from pgdot.comparison import cells, figures, latex, scores, tables, wording
+from pgdot.comparison import caveats, cells, figures, headline, latex, method, scores, tables
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
 from pgdot.results.identity import slug
@@ -45,9 +45,9 @@ def write_report(comparison: Comparison) -> Path:
         root,
         _sections(everything, table, varied),
         title="Benchmark of optimizers",
-        one_study=wording.ONE_STUDY,
-        advice=wording.for_a_verdict(comparison),
-        caption=wording.caption(everything, table),
+        one_study=caveats.ONE_STUDY,
+        advice=caveats.for_a_verdict(comparison),
+        caption=method.caption(everything, table),
         axes=figures.AXES,
     )
 
@@ -63,18 +63,18 @@ def _sections(
         )
         section = {
             "title": contest.problem,
-            "headline": wording.headline(contest, table),
-            "about": wording.about(contest),
+            "headline": headline.headline(contest, table),
+            "about": method.about(contest),
             "results": cells.results(contest, table),
             "best": [one.entry.optimizer for one in contest.winners],
             "reading": (
                 f"The verdict and the gain are about the {cells.name_of(contest.judged)}, against "
                 f"{protocol.baseline}. A gain over 0 is an improvement, and the best median is "
-                f"bold. {wording.method(protocol, table)}"
+                f"bold. {method.statistics(protocol, table)}"
             ),
-            "warnings": wording.warnings(contest, table),
+            "warnings": caveats.warnings(contest, table),
             "ablation": cells.ablation(contest, varied),
-            "about_costs": f"{wording.about_the_target(contest)} {_SECONDS}{shared}",
+            "about_costs": f"{method.about_the_target(contest)} {_SECONDS}{shared}",
             "costs": cells.costs(contest),
             "curves": _curves(contest),
             "settings": cells.settings(contest),

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from pgdot.comparison import choice, earlier, rerun, wording
+from pgdot.comparison import caveats, choice, earlier, rerun
 from pgdot.comparison import protocol as protocols
 from pgdot.comparison.design import Jobs, design
 from pgdot.comparison.record import Comparison, Study, check_ended
@@ -123,7 +123,7 @@ def _announce(comparison: Comparison, everything: list[Jobs]) -> None:
         sum(jobs.final_runs for jobs, _, _ in studies),
         *(protocol.final_seeds, len(studies)),
     )
-    for warning in wording.before_training(comparison):
+    for warning in caveats.before_training(comparison):
         log.warning("%s", warning)
 
 
