@@ -3,6 +3,9 @@
 import hashlib
 import inspect
 import logging
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from functools import cache, wraps
@@ -44,8 +47,14 @@ def clock() -> float:
     return time.perf_counter() - _loading_seconds
 
 
-def build(function: Callable[..., None], signature: Any, **options: Any) -> Callable[..., None]:
-    """Compile a function, or take it from Numba's cache."""
+def build(
+    function: Callable[..., None], signature: Any, program: str | None = None, **options: Any
+) -> Callable[..., None]:
+    """Compile a function, or take it from Numba's cache.
+
+    ``program`` builds it in another process. A kernel with fast math needs that, since it rounds
+    differently in the process that has compiled it than in those that load it.
+    """
     import numba.extending
     from numba.core.registry import cpu_target
 
@@ -59,7 +68,15 @@ def build(function: Callable[..., None], signature: Any, **options: Any) -> Call
     for path in (Path(__file__), *_SHARED, *neighbours):
         key.update(path.read_bytes())
     function.__qualname__ = f"{function.__name__}_{key.hexdigest()[:16]}"
-    compiled = numba.njit(signature, cache=True, **OPTIONS, **options)(function)
+    compiled: Any = numba.njit(cache=True, **OPTIONS, **options)(function)
     if not numba.extending.is_jitted(compiled):
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    cached = Path(str(compiled.stats.cache_path)).glob(f"*{function.__qualname__}*.nbc")
+    if program and not any(cached):
+        paths = {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)}
+        command = [sys.executable, "-P", "-c", program]
+        # In a session of its own, so that Ctrl-C does not leave the compiling to this process.
+        subprocess.run(command, env=os.environ | paths, capture_output=True, start_new_session=True)
+    compiled.compile(signature)
+    compiled.disable_compile()
     return compiled

@@ -141,7 +141,7 @@ def take_steps(
             _descend(x, grad, moments, descent, step + 1)
 
 
-def build(is_network: bool) -> tuple[Callable[..., None], ...]:
+def build(is_network: bool, compiles_here: bool = False) -> tuple[Callable[..., None], ...]:
     """Compile ``take_steps``, and the network's ``score``, or take them from Numba's cache."""
     matrix, whole = np.zeros((2, 2), "f4" if is_network else "f8"), np.zeros((2, 2), np.int64)
     data = Data(matrix.astype(np.uint8), matrix, whole[0], np.float32(1), 1, 1, True)
@@ -153,4 +153,10 @@ def build(is_network: bool) -> tuple[Callable[..., None], ...]:
     }
     if is_network:
         examples[network.score] = (*problem, whole[0], matrix, np.zeros((2, 2)))
-    return tuple(jit.build(f, tuple(map(numba.typeof, a)), nogil=True) for f, a in examples.items())
+    program = None
+    if not compiles_here:
+        program = f"from {__name__} import build; build({is_network}, compiles_here=True)"
+    return tuple(
+        jit.build(function, tuple(map(numba.typeof, arguments)), program, nogil=True)
+        for function, arguments in examples.items()
+    )
