@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import io
 import multiprocessing
 import re
 import shlex
@@ -24,7 +25,12 @@ PGDOT = str(Path(sys.executable).with_name("pgdot"))
 def in_a_fork(function: Callable[[], object]) -> None:
     """As in a new process, but without the seconds that importing Lightning takes each time."""
     importlib.import_module("pgdot.sweep.job")
-    child = multiprocessing.get_context("fork").Process(target=function)
+
+    def quietly() -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            function()
+
+    child = multiprocessing.get_context("fork").Process(target=quietly)
     child.start()
     child.join()
     assert child.exitcode == 0
@@ -50,6 +56,11 @@ def python(code: str) -> str:
     return subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
+def execute(code: str) -> None:
+    sys.path.insert(0, "")  # as python -c does
+    exec(code, {})
+
+
 def final_loss(code: str) -> float:
     return float(python(code).split()[2])
 
@@ -70,7 +81,7 @@ def follow(page: str) -> None:
             alone = code.replace("escape.step(train_step)", "train_step()")
             assert round(final_loss(alone), 3) == 0.086
         elif "assert" in code:
-            in_a_fork(partial(exec, code, {}))
+            in_a_fork(partial(execute, code))
         else:
             assert "Sequential" in python(code)
 
