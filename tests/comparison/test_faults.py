@@ -1,6 +1,7 @@
 """Nothing is wrong in silence, and nothing is lost."""
 
 import json
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -68,6 +69,7 @@ def test_a_damaged_run_alone_is_named_and_trained_again(cli, capsys):
 
 @pytest.mark.parametrize("file", ["edited.py", "its_helper.py", "optimizer/edited.yaml"])
 def test_a_file_that_is_saved_during_the_tuning_stops_the_benchmark(cli, file):
+    sys.modules.pop("its_helper", None)  # an earlier case's, from another folder
     write_idea("edited", f"open('mine/{file}', 'a').write('#')", "import its_helper")
     Path("mine/its_helper.py").write_text("")
     with pytest.raises(pgdot.InputError, match=f"{file} was changed while the benchmark ran"):
