@@ -61,6 +61,16 @@ def test_muon_takes_the_steps_of_torchs_two_optimizers(layout):
         assert torch.equal(param.reshape(twin.shape), twin)
 
 
+def train_to_the_average(model, optimizer, train, steps):
+    """The plain loop that schedule-free's makers prescribe."""
+    optimizer.train()
+    for _ in range(steps):
+        optimizer.zero_grad()
+        cross_entropy(model(train.tensors[0]), train.tensors[1]).backward()
+        optimizer.step()
+    optimizer.eval()
+
+
 @pytest.mark.parametrize("way", ["", TRAINER])
 @pytest.mark.slow
 def test_schedule_free_is_scored_and_loaded_at_its_averaged_weights(cli, way):
@@ -69,12 +79,7 @@ def test_schedule_free_is_scored_and_loaded_at_its_averaged_weights(cli, way):
     cli.train(f"{line} optimizer=schedule_free", PLUGINS)
     model, (train, val, _) = pgdot.load("start").runs[0].model(), sys.modules["compared"].rows(True)
     optimizer = schedulefree.AdamWScheduleFree(model.parameters(), 0.1)
-    optimizer.train()
-    for _ in range(6):
-        optimizer.zero_grad()
-        cross_entropy(model(train.tensors[0]), train.tensors[1]).backward()
-        optimizer.step()
-    optimizer.eval()
+    train_to_the_average(model, optimizer, train, steps=6)
     torch.testing.assert_close(weights(), model.state_dict(), rtol=1e-3, atol=1e-5)
     expected = cross_entropy(model(val.tensors[0]), val.tensors[1]).item()
     assert cli.run().summary["val_loss"] == pytest.approx([expected], rel=1e-4)
@@ -182,12 +187,7 @@ def test_schedule_free_warms_up_and_gets_batch_norm_statistics_for_its_average(c
     seeding.seed_everything(0, "start")
     model, (train, test) = sys.modules["rivalry"].Normed(), sys.modules["rivalry"].rows()
     optimizer = schedulefree.AdamWScheduleFree(model.parameters(), 0.3, warmup_steps=3)
-    optimizer.train()
-    for _ in range(12):
-        optimizer.zero_grad()
-        cross_entropy(model(train.tensors[0]), train.tensors[1]).backward()
-        optimizer.step()
-    optimizer.eval()
+    train_to_the_average(model, optimizer, train, steps=12)
     stale = cross_entropy(copy.deepcopy(model).eval()(test.tensors[0]), test.tensors[1]).item()
     with torch.no_grad():
         for _ in range(200):
