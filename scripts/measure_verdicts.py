@@ -21,7 +21,6 @@ from pgdot.comparison import choice, scores, search
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.search import Range
 
-ROOT = Path(__file__).resolve().parents[1]
 SEEDS, RESCALED, GAIN, WORST = 32, 1.3, 0.2, 1e3
 MNIST = "problem=mnist initialization=pytorch epochs=1 val_share=0.1"
 MOMENTUM, DECAY = "interval(0.5,0.99)", "tag(log,interval(5e-3,1))"
