@@ -12,6 +12,8 @@ from pgdot.comparison.cells import listed, many, name_of
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.record import Comparison, Entry
 from pgdot.comparison.scores import Contest, Finalist
+from pgdot.comparison.tables import Row
+from pgdot.results.runs import Run
 
 _STUDIES = 10  # at which the verdict's error rates are measured
 _HARDLY = 0.01  # of the untrained model's loss
@@ -92,7 +94,7 @@ def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _troubles(one: Finalist, row: cells.Row) -> Iterator[str]:
+def _troubles(one: Finalist, row: Row) -> Iterator[str]:
     entry, studies = one.entry, one.protocol.studies
 
     def in_studies(count: int) -> str:
@@ -118,9 +120,11 @@ def _troubles(one: Finalist, row: cells.Row) -> Iterator[str]:
     if not entry.space:
         yield "it has nothing to search, so it was not tuned."
     if failed := row["tuning_runs_failed"]:
-        runs = [run for study in entry.studies for run in study.tuning]
-        error = next((f" ({run.summary['error']})" for run in runs if "error" in run.summary), "")
+        error = _first_error([run for study in entry.studies for run in study.tuning])
         yield f"{failed} of {row['tuning_runs']} tuning runs failed or diverged{error}."
     if failed := row["seeds_failed"]:
-        error = next((f" ({r.summary['error']})" for r in one.runs if "error" in r.summary), "")
-        yield f"{failed} of {row['seeds']} final seeds failed or diverged{error}."
+        yield f"{failed} of {row['seeds']} final seeds failed or diverged{_first_error(one.runs)}."
+
+
+def _first_error(runs: list[Run]) -> str:
+    return next((f" ({run.summary['error']})" for run in runs if "error" in run.summary), "")

@@ -3,16 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.scores import Contest, Finalist
+from pgdot.comparison.tables import Row
 from pgdot.results.columns import column
 from pgdot.results.labels import PRINTED_NAMES
-
-Row = dict[str, Any]
 
 
 def name_of(name: str) -> str:
