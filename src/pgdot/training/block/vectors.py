@@ -10,6 +10,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from pgdot import jit
@@ -17,12 +18,15 @@ from pgdot import jit
 LANES = 16  #: the width of a tile: two registers with AVX2
 
 _F = np.float32
-_VECTOR, _INT = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+_INT = ir.IntType(32)
+# With AVX-512, tiles of twice the width fit the registers. No sum changes its order.
+_HAS_WIDE_TILES = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 _inner: Any = numba.njit(**jit.OPTIONS, no_cpython_wrapper=True)  # type: ignore[call-overload]
 
 
-def _tile(height: int) -> Any:
-    """``tile(c, a, b, i, j)`` sets c[i : i + height, j : j + LANES] to that part of a @ b."""
+def _tile(height: int, width: int = LANES) -> Any:
+    """``tile(c, a, b, i, j)`` sets c[i : i + height, j : j + width] to that part of a @ b."""
+    vector, zeros = ir.VectorType(ir.FloatType(), width), ir.VectorType(_INT, width)(None)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = [
@@ -35,15 +39,15 @@ def _tile(height: int) -> Any:
             return cgutils.get_item_pointer(context, builder, kind, arrays[which], index)
 
         def vector_at(which: int, row: Any) -> Any:
-            return builder.bitcast(at(which, row, column), _VECTOR.as_pointer())
+            return builder.bitcast(at(which, row, column), vector.as_pointer())
 
-        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in rows]
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
         with cgutils.for_range(builder, builder.extract_value(arrays[2].shape, 0)) as loop:
             of_b = builder.load(vector_at(2, loop.index), align=4)
             for row, total in zip(rows, sums, strict=True):
                 of_a = builder.load(at(1, row, loop.index))
-                spread = builder.insert_element(_VECTOR(None), of_a, _INT(0))
-                spread = builder.shuffle_vector(spread, spread, ir.VectorType(_INT, LANES)(None))
+                spread = builder.insert_element(vector(None), of_a, _INT(0))
+                spread = builder.shuffle_vector(spread, spread, zeros)
                 product = builder.fmul(spread, of_b, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
         for row, total in zip(rows, sums, strict=True):
@@ -53,12 +57,26 @@ def _tile(height: int) -> Any:
 
 
 _six, _four, _one = map(_tile, (6, 4, 1))  # six rows fill twelve of AVX2's sixteen registers
+_wide_eight, _wide_four, _wide_one = (_tile(height, 2 * LANES) for height in (8, 4, 1))
 
 
 @_inner
 def matmul(c: Any, a: Any, b: Any) -> None:
     """c = a @ b. The rows of b and c are contiguous, and a multiple of ``LANES`` long."""
-    for j in range(0, c.shape[1], LANES):
+    wide = c.shape[1] - c.shape[1] % (2 * LANES) if _HAS_WIDE_TILES else 0
+    for j in range(0, wide, 2 * LANES):
+        i = 0
+        while i < len(c):
+            if len(c) - i >= 8:
+                _wide_eight(c, a, b, i, j)
+                i += 8
+            elif len(c) - i >= 4:
+                _wide_four(c, a, b, i, j)
+                i += 4
+            else:
+                _wide_one(c, a, b, i, j)
+                i += 1
+    for j in range(wide, c.shape[1], LANES):
         i = 0
         while i < len(c):
             if len(c) - i >= 6 and len(c) - i != 8:
