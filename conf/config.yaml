@@ -35,6 +35,7 @@ data_dir: data
 fresh: false
 device: auto
 threads: null
+compiled: auto  # or true or false: Numba's steps for the paper's problems, on the CPU
 block_steps: null
 checkpoint_seconds: 5
 objective: final_loss

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from tqdm import tqdm
+
 
 class ToStderr(logging.Handler):
     """Every job of a sweep may have the same warning, which is shown once."""
@@ -21,7 +23,7 @@ class ToStderr(logging.Handler):
                 return
             self._shown.add(message)
         prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.capitalize()}: "
-        print(prefix + message, file=sys.stderr)
+        tqdm.write(prefix + message, sys.stderr)  # above a progress bar, if there is one
 
 
 def show_log(*, anew: bool = True) -> None:

@@ -30,6 +30,15 @@ class WarmupCosine(LRScheduler):
     def get_lr(self) -> list[float | Tensor]:
         return [highest * self._factor(self.last_epoch) for highest in self.base_lrs]
 
+    def take_steps(self, count: int) -> list[float]:
+        """As so many calls of ``step``, but faster. Returns the first group's rate before each."""
+        first, highest = self.last_epoch, float(self.base_lrs[0])
+        rates = [highest * self._factor(step) for step in range(first, first + count)]
+        self.last_epoch += count - 1
+        self._step_count += count - 1
+        self.step()
+        return rates
+
     def _factor(self, step: int) -> float:
         if step < self.warmup_steps:
             return (step + 1) / self.warmup_steps  # so that the first step is not wasted

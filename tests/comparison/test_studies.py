@@ -71,7 +71,7 @@ def test_six_studies_give_a_verdict_with_the_gain_and_its_interval(cli):
 def test_one_study_says_everywhere_that_it_is_about_settings_and_how_to_get_a_verdict(cli):
     with without_figures():
         said = cli(f"benchmark {QUIET} {TINY} optimizer=gd,adam")
-    assert said.err.index("needs final_seeds=6") < said.err.index("Tuning run 1 of")
+    assert said.err.index("needs final_seeds=6") < said.err.index("0/6 runs")
     files = (Path("benchmark", name) for name in ("report.html", "table.tex", "caption.tex"))
     for text in (said.out, *(path.read_text("utf-8") for path in files)):
         assert "about these settings, and not about the optimizers" in text
@@ -89,6 +89,4 @@ def test_the_costs_are_measured(cli):
     sizes = result.table.set_index("optimizer").state_bytes / weights
     expected = {"sgd": 0, "adam": 2, "pgdot": 50, "schedule_free": 2}
     assert sizes.to_dict() == pytest.approx(expected, rel=0.02)
-    per_step = result.final.seconds / result.final.steps_done
-    assert list(result.costs.seconds_per_step) == pytest.approx(list(per_step))
     assert "favours schedule_free" in result.report.read_text("utf-8")

@@ -74,7 +74,7 @@ def test_a_weight_that_is_never_used_does_not_decay(cli, optimizer):
 
 
 def test_a_weight_that_falls_out_of_use_stays_where_it_is_and_the_run_resumes(cli, monkeypatch):
-    line = f"{ROWS} +model._target_=rivalry.Fading optimizer=momentum epochs=4"
+    line = f"{ROWS} +model._target_=rivalry.Fading optimizer=momentum epochs=4 num_seeds=2"
     cli.train(f"{line} {TRAINER} output_dir=fitted", PLUGINS)
     cli.train(f"{line} epochs=1", PLUGINS)
     assert "over: a step left parameters unused" in cli.train(f"{line} epochs=2", PLUGINS).err

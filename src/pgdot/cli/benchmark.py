@@ -20,6 +20,7 @@ _KEYS = """keys, besides those of pgdot train:
   search.NAME.KEY=...   for one optimizer, such as search.pgdot.alpha=1,5,20
   vary.KEY=A,B,C        the winner with that key alone changed; also vary.NAME.KEY
   target.NAME=VALUE     such as target.val_accuracy=0.95, or target.PROBLEM.NAME=VALUE
+  launcher=serial       one process; by default a long benchmark uses all cores
   output_dir=benchmark
 
 example:
@@ -44,7 +45,7 @@ def main(argv: list[str]) -> int:
     from pgdot.comparison.report import write_report
     from pgdot.comparison.run import compare
 
-    comparison = compare(composer, args.overrides)
+    comparison = compare(composer, args.overrides, all_cores=True)
     everything = scores.contests(comparison)
     table, varied = tables.table(everything), tables.varied(everything)
     for contest in everything:
@@ -61,5 +62,5 @@ def main(argv: list[str]) -> int:
     as_typed = dataclasses.replace(comparison, command=[*args.overrides, *folder])
     if advice := caveats.for_a_verdict(as_typed):
         print(f"{caveats.ONE_STUDY} {advice[0]}\n  {advice[1]}", flush=True)
-    print(f"Report: {write_report(comparison)}")
+    print(f"Report: {write_report(comparison, everything)}")
     return 0

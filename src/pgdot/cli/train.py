@@ -28,7 +28,7 @@ examples:
 choices:
 {choices}
 
-other keys: seed, num_seeds, epochs, steps, output_dir, data_dir, fresh, device, threads, ...
+other keys: seed, num_seeds, epochs, steps, output_dir, data_dir, fresh, device, compiled, ...
 "--cfg job --resolve" prints them all, and "--hydra-help" lists Hydra's flags."""
 
 

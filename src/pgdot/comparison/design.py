@@ -16,11 +16,11 @@ from pgdot.comparison.rerun import without_folders
 from pgdot.comparison.search import Range, Value
 from pgdot.config import schema, spelling
 from pgdot.config.composer import MOST_RUNS, Composer, JobConfigs
-from pgdot.config.resolve import OWN_SCHEDULE_KEY, to_settings
+from pgdot.config.resolve import OWN_SCHEDULE_KEY, SKIP_KEY, to_settings
 from pgdot.config.trainer_options import VAL_SHARE
 from pgdot.errors import InputError
 from pgdot.planning import load_data
-from pgdot.planning.identify import has_users_code, identify
+from pgdot.planning.identify import has_users_code, identify, targets_in
 from pgdot.planning.logged import check_logged
 from pgdot.planning.plan import Plan, make_plan
 from pgdot.planning.resources import Allocation
@@ -30,6 +30,7 @@ from pgdot.sweep import placement
 log = logging.getLogger(__name__)
 
 _ROWS = 50  # of a short final run with data, for its curves and its time to a target
+_MOST_WEIGHTS_FOR_ONE_CORE = 10**6  # a larger model keeps torch's threads busy
 _FINEST = 0.1  # of an epoch, or of a shorter run, between two rows
 
 
@@ -45,7 +46,9 @@ class Jobs:
     configs: JobConfigs
     where: Allocation
     is_stock: bool  #: whether its optimizer, schedule and searched keys are all pgdot's own
-    epochs: float = _ROWS  #: known once it is checked
+    # Known once it is checked:
+    epochs: float = _ROWS
+    suits_one_core: bool = False
 
     @property
     def has_data(self) -> bool:
@@ -65,7 +68,12 @@ class Jobs:
 
     def tuning(self, values: Mapping[str, Value], study: int) -> list[str]:
         seeds = f"seed={self.protocol.seed_of(study)}", f"num_seeds={self.protocol.tuning_seeds}"
-        return [*self._with(values), *seeds, *(["skip_test=true"] if self.has_data else [])]
+        job = [*self._with(values), *seeds, *(["skip_test=true"] if self.has_data else [])]
+        return self.unlogged(job)
+
+    def unlogged(self, job: list[str]) -> list[str]:
+        """Nobody looks through a thousand curves: several studies log one run of each winner."""
+        return [*job, f"++logger.{SKIP_KEY}=true"] if self.protocol.studies > 1 else job
 
     def final(self, values: Mapping[str, Value], study: int) -> list[list[str]]:
         """With data each seed is a run, so that it has its own time, and its own core or node."""
@@ -75,7 +83,8 @@ class Jobs:
         if self.epochs < _ROWS and "log_every" not in map(_key, job):
             spacing = max(_FINEST * min(1, self.epochs), 1 / math.ceil(_ROWS / self.epochs))
             job.append(f"log_every={spacing:.3g}")
-        return [[*job, f"seed={seed}", "num_seeds=1"] for seed in seeds]
+        first, *rest = ([*job, f"seed={seed}", "num_seeds=1"] for seed in seeds)
+        return [first, *map(self.unlogged, rest)]
 
     def settings_of(self, job: list[str]) -> schema.Settings:
         return to_settings(*self.configs.task(job))
@@ -109,7 +118,7 @@ def design(
     grid = composer.grid(master)
     if grid is None:
         raise InputError("a benchmark makes its own search: leave hydra/sweeper out")
-    configs, where = JobConfigs(composer, master), placement.allocation(master, 1)
+    configs, where = JobConfigs(composer, master), placement.of_a_benchmark(master)
     found: list[Jobs] = []
     composed = [configs.task(job) for job in grid]
     every = [to_settings(*one) for one in composed]
@@ -272,11 +281,21 @@ def _check(jobs: Jobs) -> None:
     for key, values in entry.varies.items():
         for value in values:
             jobs.plan(jobs.final(low | {key: value}, 0)[0])
+    jobs.suits_one_core = _suits_one_core(plan)
     entry.perturbs = bool(plan.recipe and plan.recipe.perturbs)
     if jobs.keys.has_own_schedule:
         entry.schedule = "own"
     elif plan.recipe and not plan.settings.scheduler and "scheduler" not in entry.space:
         entry.schedule = "constant"
+
+
+def _suits_one_core(plan: Plan) -> bool:
+    """Whether its runs are best spread over processes, and can be."""
+    settings = plan.settings
+    has_processes = settings.num_workers or (plan.trainer and plan.trainer.is_distributed)
+    is_from_a_script = any(one.startswith("__main__.") for one in targets_in(plan.config))
+    is_small = plan.problem.d <= _MOST_WEIGHTS_FOR_ONE_CORE
+    return plan.device == "cpu" and is_small and not (has_processes or is_from_a_script)
 
 
 def _check_effect(jobs: Jobs, head: str, key: str, draws: list[dict[str, Value]]) -> None:

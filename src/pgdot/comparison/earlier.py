@@ -29,7 +29,7 @@ def stored(root: Path) -> dict[str, Any]:
 def keep(comparison: Comparison) -> None:
     """In ``earlier/NUMBER``, unless it is the same benchmark. Its runs stay where they are."""
     root, before, now = comparison.root, stored(comparison.root), comparison.plain()
-    ignored = dict.fromkeys(("pace", "command"))
+    ignored = dict.fromkeys(("pace", "command", "step_seconds"))
     if not (root / MARKER).exists() or before | ignored == now | ignored:
         return
     names = [

@@ -95,6 +95,23 @@ def about_the_target(contest: Contest) -> str:
     return f"{text}: within {1 - share:.0%} of {result}."
 
 
+def about_the_seconds(contest: Contest) -> str:
+    if any(one.step_seconds for one in contest.finalists):
+        return (
+            "Seconds are the steps times the time of one step. That was measured for each "
+            "optimizer in the same plain PyTorch loop, over the first steps of one winner."
+        )
+    summaries = [run.summary for one in contest.finalists for run in one.runs if run.complete]
+    text = "Seconds are those of the training steps, without evaluating, logging and saving."
+    if any(len(summary["seeds"]) > 1 for summary in summaries):
+        text += " They are those of all seeds, which train side by side."
+    loops = {summary.get("stepped") for summary in summaries}
+    is_under_the_trainer = all(summary["format_version"] > 1 for summary in summaries)
+    if len(loops) > 1 or (None in loops and not is_under_the_trainer):
+        text += " These optimizers may not have trained in the same loop: do not rank them by time."
+    return text
+
+
 def caption(everything: list[Contest], table: pd.DataFrame) -> str:
     """For ``table.tex``: all that a reviewer must know."""
     protocol = everything[0].protocol

@@ -66,6 +66,8 @@ class Comparison:
     entries: list[Entry]
     command: list[str] = field(default_factory=list)  #: without this machine's folders
     pace: float = 1.0  #: the seconds that passed for each second of the runs' ``train_seconds``
+    #: By problem and optimizer, where the runs' own times cannot be compared. See ``timing.py``.
+    step_seconds: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def by_problem(self) -> dict[str, list[Entry]]:
         names = dict.fromkeys(entry.problem for entry in self.entries)
@@ -85,6 +87,7 @@ class Comparison:
 
         saved = {"format_version": _VERSION, **self.protocol.model_dump()}
         saved |= {"command": self.command, "pace": self.pace, "entries": self.entries}
+        saved["step_seconds"] = self.step_seconds
         return dict(json.loads(json.dumps(saved, default=encoded)))
 
     def save(self) -> None:
@@ -101,6 +104,7 @@ class Comparison:
                 f"{root / MARKER} is damaged ({brief(error)}): give the benchmark's command again"
             ) from None
         found = cls(root, protocol, entries, saved.get("command", []), saved.get("pace", 1.0))
+        found.step_seconds = saved.get("step_seconds", {})
         for study in (study for entry in entries for study in entry.studies):
             check_ended(study.tuning, needs_rows=False)
             check_ended(study.runs[len(study.tuning) :])

@@ -20,15 +20,10 @@ FILES = (
     *(f"{name}.csv" for name in ("table", "costs", "tuning", "studies", "varied")),
     *(f"{name}.tex" for name in ("table", "caption", "costs", "settings", "ablation")),
 )
-_SECONDS = (
-    "Seconds are those of the training steps, without evaluating, logging and saving. A compiled "
-    "step is several times faster than torch's, so compare only times that are marked alike. An "
-    "optimizer of another package, or one with parameter groups, also pays for pgdot's copying."
-)
 
 
-def write_report(comparison: Comparison) -> Path:
-    root, everything = comparison.root, scores.contests(comparison)
+def write_report(comparison: Comparison, everything: list[Contest] | None = None) -> Path:
+    root, everything = comparison.root, everything or scores.contests(comparison)
     table, varied = tables.table(everything), tables.varied(everything)
     pages.write_csv(table, root / "table.csv")
     pages.write_csv(tables.costs(everything), root / "costs.csv")
@@ -57,10 +52,7 @@ def _sections(
 ) -> Iterator[tuple[dict[str, Any], Iterable[Picture]]]:
     for number, contest in enumerate(everything, 1):
         protocol = contest.protocol
-        is_stacked = any(len(r.summary["seeds"]) > 1 for one in contest.finalists for r in one.runs)
-        shared = (
-            " Here they are those of all seeds, which train side by side." if is_stacked else ""
-        )
+        about_costs = f"{method.about_the_target(contest)} {method.about_the_seconds(contest)}"
         section = {
             "title": contest.problem,
             "headline": headline.headline(contest, table),
@@ -74,7 +66,7 @@ def _sections(
             ),
             "warnings": caveats.warnings(contest, table),
             "ablation": cells.ablation(contest, varied),
-            "about_costs": f"{method.about_the_target(contest)} {_SECONDS}{shared}",
+            "about_costs": about_costs,
             "costs": cells.costs(contest),
             "curves": _curves(contest),
             "settings": cells.settings(contest),

@@ -4,8 +4,11 @@ import logging
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from pgdot.comparison import caveats, choice, earlier, rerun
+from omegaconf import DictConfig
+
+from pgdot.comparison import caveats, choice, earlier, rerun, timing
 from pgdot.comparison import protocol as protocols
 from pgdot.comparison.design import Jobs, design
 from pgdot.comparison.record import Comparison, Study, check_ended
@@ -14,9 +17,11 @@ from pgdot.comparison.sources import Sources
 from pgdot.config.composer import Composer
 from pgdot.config.spelling import quote
 from pgdot.errors import InputError
+from pgdot.planning import resources
 from pgdot.results.runs import Run
 from pgdot.sweep import placement
-from pgdot.sweep.launch import launch
+from pgdot.sweep.launch import Batch, launch
+from pgdot.sweep.pool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -38,23 +43,29 @@ class Stage:
         self._groups.append(([(*job, place) for job in jobs], []))
         return self._groups[-1][1]
 
-    def train(self, composer: Composer, overrides: list[str]) -> None:
+    def __len__(self) -> int:
+        return len(self._jobs())
+
+    def _jobs(self) -> list[tuple[str, ...]]:
+        return list(dict.fromkeys(job for group, _ in self._groups for job in group))
+
+    def train(self, composer: Composer, overrides: list[str], batch: Batch) -> None:
         def refuse(run: Run) -> None:
             raise InputError(f"{run.name}: {run.summary['error']}")
 
-        started, noun = time.monotonic(), f"{self._name} run"
-        jobs = list(dict.fromkeys(job for group, _ in self._groups for job in group))
+        started, jobs = time.monotonic(), self._jobs()
         command, grid = [*overrides, jobs[0][-1]], list(map(list, jobs))
-        runs = launch(composer, command, True, refuse, grid, noun, only_current=True).runs()
+        runs = launch(composer, command, True, refuse, grid, batch).runs()
         self.seconds = time.monotonic() - started
-        check_ended(runs)  # a refusal would be out of order
         self.trained = [run for run in runs if run.status != "skipped"]
+        check_ended(self.trained)  # a refusal would be out of order
         by_job = dict(zip(jobs, runs, strict=True))
         for group, found in self._groups:
             found.extend(by_job[job] for job in group)
 
 
-def compare(composer: Composer, words: list[str]) -> Comparison:
+def compare(composer: Composer, words: list[str], all_cores: bool = False) -> Comparison:
+    """With ``all_cores`` it may start workers, unless the user has chosen a launcher."""
     sources = Sources(composer)
     protocol, typed = protocols.split(words)
     folders = [word.removeprefix(_OUTPUT) for word in typed if word.startswith(_OUTPUT)]
@@ -68,24 +79,23 @@ def compare(composer: Composer, words: list[str]) -> Comparison:
     sources.add(jobs.settings.plain() for jobs in everything)
     sources.warn_of_edited_helpers(root / "runs" / ".helpers.json", everything[0].settings.fresh)
 
-    tuning = Stage(root, "tuning")
+    processes = _share_cores(everything, master) if all_cores else 1
+    tuning, final = Stage(root, "tuning"), Stage(root, "final")
     for jobs, number, study in _studies(everything):
         study.tuning = tuning.add([jobs.tuning(values, number) for values in study.draws])
-    tuning.train(composer, overrides)
-    _check_unchanged(sources)
-    sources.add(run.config for run in comparison.runs)
-
-    final = Stage(root, "final")
-    for jobs, number, study in _studies(everything):
-        _choose(jobs, number, study, final)
-    if all(study.best is None for _, _, study in _studies(everything)):
-        why = next((run.summary["error"] for run in comparison.runs if "error" in run.summary), "")
-        raise InputError(
-            f"every tuning run failed or diverged. {why or 'Search lower learning rates'}"
-        )
-    controls = [(jobs, *control) for jobs in everything for control in _controls(jobs, final)]
-    final.train(composer, overrides)
-    if not (placement.stays_here(master) and _has_one_code(comparison)):
+    final_runs = protocol.studies * sum(jobs.final_runs for jobs in everything)
+    with Pool(processes, len(tuning) + final_runs) as pool:
+        batch = Batch(everything[0].configs, pool)
+        tuning.train(composer, overrides, batch)
+        _check_unchanged(sources)
+        sources.add(run.config for run in comparison.runs)
+        for jobs, number, study in _studies(everything):
+            _choose(jobs, number, study, final)
+        _check_any_trained(comparison)
+        controls = [(jobs, *control) for jobs in everything for control in _controls(jobs, final)]
+        pool.expect(len(final) - final_runs)
+        final.train(composer, overrides, batch)
+    if pool.has_workers or not (placement.stays_here(master) and _has_one_code(comparison)):
         _check_unchanged(sources)
     sources.add(run.config for run in comparison.runs)
     for jobs, key, values, runs in controls:
@@ -93,6 +103,10 @@ def compare(composer: Composer, words: list[str]) -> Comparison:
             jobs.entry.no_effect[key] = values
 
     comparison.pace = _pace([tuning, final], comparison) or before.get("pace", 1.0)
+    if tuning.trained or final.trained or not _has_entries_of(before, comparison):
+        comparison.step_seconds = timing.where_runs_differ(everything)
+    else:
+        comparison.step_seconds = before.get("step_seconds", {})
     earlier.keep(comparison)
     comparison.save()
     rerun.write(comparison, composer, words, sources)
@@ -100,9 +114,35 @@ def compare(composer: Composer, words: list[str]) -> Comparison:
 
 
 def _studies(everything: list[Jobs]) -> Iterator[tuple[Jobs, int, Study]]:
+    """One whole study after another: its runs share their batches, and it tells the time left."""
+    for number in range(everything[0].protocol.studies):
+        for jobs in everything:
+            yield jobs, number, jobs.entry.studies[number]
+
+
+def _share_cores(everything: list[Jobs], master: DictConfig) -> int:
+    """Give each run its threads, however short the benchmark. Returns how many run at a time."""
+    has_launcher = master.hydra.runtime.choices.get("launcher") or not placement.stays_here(master)
+    if has_launcher or placement.needs_hydras_launcher(master):
+        return 1
+    if not all(jobs.suits_one_core for jobs in everything):
+        return 1
     for jobs in everything:
-        for number, study in enumerate(jobs.entry.studies):
-            yield jobs, number, study
+        if jobs.settings.threads is None:
+            jobs.overrides.append("threads=1")
+    return max(1, resources.cores() // max(jobs.settings.threads or 1 for jobs in everything))
+
+
+def _check_any_trained(comparison: Comparison) -> None:
+    if all(study.best is None for entry in comparison.entries for study in entry.studies):
+        why = next((run.summary["error"] for run in comparison.runs if "error" in run.summary), "")
+        raise InputError(
+            f"every tuning run failed or diverged. {why or 'Search lower learning rates'}"
+        )
+
+
+def _has_entries_of(stored: dict[str, Any], comparison: Comparison) -> bool:
+    return bool(stored.get("entries") == comparison.plain()["entries"])
 
 
 def _command(words: list[str], composer: Composer) -> list[str]:

@@ -39,6 +39,7 @@ class Finalist:
     entry: Entry
     protocol: Protocol
     by_study: list[list[Run]]
+    step_seconds: float | None = None  #: where it was timed apart from its runs
 
     @property
     def runs(self) -> list[Run]:
@@ -114,7 +115,10 @@ class Finalist:
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        return choice.rows_of(self.runs)
+        rows = choice.rows_of(self.runs)
+        if self.step_seconds is None or rows.empty:
+            return rows
+        return rows.assign(seconds=rows["step"] * self.step_seconds)
 
     def curve(self, name: str, cost: str) -> Curve | None:
         """Against steps, gradients or seconds. A seed that has stopped keeps its last value."""
@@ -160,7 +164,8 @@ class Finalist:
 
     @property
     def is_compiled(self) -> bool:
-        return any(run.summary.get("compiled") for run in self.runs)
+        """Whether its seconds are those of compiled steps."""
+        return self.step_seconds is None and any(run.summary.get("compiled") for run in self.runs)
 
 
 def units(values: np.ndarray) -> np.ndarray:
@@ -280,7 +285,8 @@ def contests(comparison: Comparison) -> list[Contest]:
     protocol = comparison.protocol
 
     def finalist(entry: Entry) -> Finalist:
-        return Finalist(entry, protocol, [study.final for study in entry.studies])
+        seconds = comparison.step_seconds.get(entry.problem, {}).get(entry.optimizer)
+        return Finalist(entry, protocol, [study.final for study in entry.studies], seconds)
 
     by_problem = comparison.by_problem().items()
     return [Contest(name, list(map(finalist, own)), protocol) for name, own in by_problem]

@@ -17,6 +17,9 @@ from pgdot.errors import InputError
 
 SEARCH_KEY = "_search_"  #: in an optimizer's config: its search space, which is no part of a run
 OWN_SCHEDULE_KEY = "_own_schedule_"  #: there too: a benchmark then gives it no scheduler
+SKIP_KEY = (
+    "_skip_"  #: in the logger's config: a benchmark sets it for the runs that it does not log
+)
 _TAGGED = ("problem", "optimizer", "escape", "initialization", "logger")
 
 
@@ -90,6 +93,8 @@ def _settle_escape(values: dict[str, Any]) -> None:
 
 def _settle_logger(node: dict[str, Any]) -> dict[str, Any]:
     """Sort out what several files of the group have merged: W&B's keys, and other loggers."""
+    if node.pop(SKIP_KEY, False):
+        return {"kind": "none"}
     own = schema.WandB.model_fields if node.get("kind") == "wandb" else ("kind",)
     if node.get("_target_") is None:
         node.pop("_target_", None)

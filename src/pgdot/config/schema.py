@@ -389,6 +389,7 @@ class Settings(_Closed):
     fresh: Annotated[bool, Effect.NONE]
     device: Annotated[Literal["auto", "cpu", "cuda"], Effect.NONE]
     threads: Annotated[Count | None, Effect.NONE]
+    compiled: Annotated[Literal["auto", True, False], Effect.NONE] = "auto"
     block_steps: Annotated[Count | None, Effect.NONE]
     checkpoint_seconds: Annotated[Limit, Effect.NONE]
     objective: Annotated[Text, Effect.NONE]

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -15,6 +16,7 @@ from pgdot.config import schema
 from pgdot.errors import InputError, brief
 from pgdot.planning import plugins
 from pgdot.problems.base import Evaluator
+from pgdot.schedules import WarmupCosine
 
 # Under these names torch's and transformers' schedulers take the length of the run.
 _LENGTHS = ("T_max", "total_steps", "total_iters", "num_training_steps")
@@ -75,6 +77,17 @@ def scheduler_recipe(
     return SchedulerRecipe(node, interval, total_steps // interval, step_size)
 
 
+def follows_the_step_count(scheduler: Any) -> bool:
+    """Whether all that it does is known: it sets the learning rate from the number of the step."""
+    is_known = type(scheduler).__module__ in ("torch.optim.lr_scheduler", "pgdot.schedules")
+    if not is_known or isinstance(scheduler, ReduceLROnPlateau):
+        return False
+    inner = getattr(scheduler, "_schedulers", ())
+    return not getattr(scheduler, "cycle_momentum", False) and all(
+        map(follows_the_step_count, inner)
+    )
+
+
 class Schedule:
     """One scheduler for each optimizer: for all seeds together, or for each seed."""
 
@@ -95,6 +108,18 @@ class Schedule:
         losses = evaluator.current_loss() if self._interval > 1 else losses
         for scheduler, loss in zip(self._schedulers, losses.tolist(), strict=True):
             scheduler.step(loss)
+
+    def take_steps(self, first: int, count: int) -> np.ndarray:
+        """Run ahead of so many steps of one optimizer. Returns the learning rate of each."""
+        (scheduler,), group = self._schedulers, self._optimizers[0].param_groups[0]
+        if type(scheduler) is WarmupCosine and self._interval == 1:
+            return np.array(scheduler.take_steps(count))
+        rates = []
+        for steps in range(first + 1, first + count + 1):
+            rates.append(group["lr"])
+            if steps % self._interval == 0:
+                scheduler.step()
+        return np.array(rates, float)
 
     def rates(self, n_seeds: int) -> list[float]:
         """Each seed's learning rate for the next step."""

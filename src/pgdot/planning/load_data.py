@@ -14,6 +14,7 @@ from pgdot.planning import plugins
 _OF_THE_MODEL = {"name", "batch_size", "standardize", "n_hidden", "activation"}
 _DISTANCES = re.compile(r"torch\..*(mse|l1|huber)", re.IGNORECASE)
 _command: object = None
+problems: dict[str, Any] = {}  #: those that this command built last, by their settings
 _generators: dict[tuple[str, object], Any] = {}
 
 
@@ -58,6 +59,7 @@ def begin_command(name: object) -> None:
     if name != _command:
         _command = name
         _load.cache_clear()
+        problems.clear()
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Any
 
 from pgdot.config.schema import Beside, ModulesOptimizer, OwnOptimizer, Plateau, Restart, Settings
 from pgdot.errors import InputError
-from pgdot.planning import build_trainer, resources
+from pgdot.planning import build_trainer, load_data, resources
 from pgdot.planning.build_logger import LoggerRecipe, logger_recipes
 from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
 from pgdot.planning.build_probes import Recording
@@ -19,6 +19,12 @@ from pgdot.problems.base import Problem
 from pgdot.problems.user.lightning import Lightning
 from pgdot.results.folder import RunFolder
 from pgdot.results.metrics import Tally
+
+_OF_THE_PROBLEM = (
+    *("problem", "model", "loss", "fingerprints", "trainer"),
+    *("val_share", "skip_test", "drop_last"),
+)
+_KEPT_PROBLEMS = 4
 
 
 @dataclass
@@ -68,8 +74,7 @@ def make_plan(
 ) -> Plan:
     known = known or identify(settings)
     device = resources.device(settings, allocation)
-    problem = build_problem(settings, device)
-    problem.has_users_code = has_users_code(settings.model_dump(by_alias=True))
+    problem = _shared_problem(settings, known, device)
     is_own = isinstance(settings.optimizer, ModulesOptimizer)
     recipe = None if is_own else optimizer_recipe(settings, problem)
     if recipe and recipe.is_theory and settings.scheduler:
@@ -130,6 +135,21 @@ def make_plan(
         theory=theory,
         loggers=logger_recipes(settings),
     )
+
+
+def _shared_problem(settings: Settings, known: Identity, device: str | None) -> Problem:
+    """A command's runs on one problem split its data, and try its model, only once."""
+    is_users = has_users_code(settings.model_dump(by_alias=True))
+    key = repr([device, is_users, *(known.config.get(name) for name in _OF_THE_PROBLEM)])
+    problem = load_data.problems.pop(key, None)
+    if problem is None:
+        problem = build_problem(settings, device)
+        problem.has_users_code = is_users
+    if problem.is_reusable and not settings.uses_trainer:
+        load_data.problems[key] = problem
+    if len(load_data.problems) > _KEPT_PROBLEMS:
+        del load_data.problems[next(iter(load_data.problems))]
+    return problem
 
 
 def _check_full_history(

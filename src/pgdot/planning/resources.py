@@ -39,14 +39,33 @@ class Allocation:
     remote_gpu: bool = False
     nodes: int = 1  #: of a SLURM job
     tasks: int = 1  #: of a SLURM job, on all its nodes
+    runs: int = 1  #: how many of the command's runs one process gets, finished or not
+    in_benchmark: bool = False
+
+    @property
+    def has_own_bar(self) -> bool:
+        """Whether each run shows its progress."""
+        return self.workers == 1 and not self.in_benchmark
 
 
 def device(settings: Settings, allocation: Allocation) -> str | None:
     """None for another machine's GPU, on which nothing can be tried from here."""
+    if settings.device == "auto" and settings.compiled is True:
+        return "cpu"
     if not allocation.remote:
         return choose_device(settings.device, parallel=allocation.parallel)
     on_gpu = settings.device == "cuda" or (settings.device == "auto" and allocation.remote_gpu)
     return None if on_gpu else "cpu"
+
+
+def _physical_cores() -> int:
+    return int(os.environ.get("SLURM_CPUS_PER_TASK") or joblib.cpu_count(only_physical_cores=True))
+
+
+def cores() -> int:
+    """Those that this process may use, within any limit that the user has set for its threads."""
+    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_LIMITS)
+    return min([_physical_cores(), *(int(n) for n in limits if n.isdecimal() and int(n))])
 
 
 def threads(
@@ -59,10 +78,7 @@ def threads(
     """``ranks`` is the number of the run's processes that share this task's cores."""
     if settings.threads:
         return settings.threads
-    cores = int(os.environ.get("SLURM_CPUS_PER_TASK") or joblib.cpu_count(only_physical_cores=True))
-    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_LIMITS)
-    share = max(1, cores // allocation.workers // ranks)
-    share = min([share, *(int(limit) for limit in limits if limit.isdecimal() and int(limit))])
+    share = max(1, min(_physical_cores() // allocation.workers // ranks, cores()))
     # The built-in problems are so small that a thread pays only when it has seeds to itself.
     seeds_each = 1 if is_compiled else 8
     return min(share, max(1, settings.num_seeds // seeds_each)) if problem.closed_form else share

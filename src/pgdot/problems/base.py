@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from pgdot.problems import seeding
+
+_MOST_KEPT_SAMPLES = 2**16
 
 
 class Smoothness(NamedTuple):
@@ -32,6 +35,7 @@ class Problem(nn.Module):
     encoding: Mapping[str, Any] = MappingProxyType({})  #: of a table; see ``data.arrays.Samples``
     closed_form = False  #: whether the gradient needs no autograd
     has_users_code = False
+    is_reusable = True  #: whether runs may share it, since it holds no user's object with a state
     roles: Mapping[str, str] = MappingProxyType({"x": "hidden"})  #: of each shape, by its name
 
     @property
@@ -148,7 +152,7 @@ class Evaluator:
             self.unused[row] = unused
 
     def own_parameters(self, row: int, point: list[Tensor]) -> list[Tensor]:
-        """Copies of a seed's point, as ``with_graph`` needs them."""
+        """Copies of a seed's point, as ``with_graph`` and ``training_loss`` need them."""
         return [nn.Parameter(part.clone()) for part in point]
 
     @torch.enable_grad()
@@ -159,6 +163,11 @@ class Evaluator:
         grads = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
         self.grad[row] = flat_gradient(params, grads).detach()
         return loss.detach().to(self.x.dtype), grads
+
+    def training_loss(self, params: list[Tensor]) -> Tensor:
+        """The only seed's, for autograd, at the parameters that ``own_parameters`` gave."""
+        self._of_all += 1
+        return self._loss_at(0, params)
 
     def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
         return self.module_loss(lambda: params[0], row)
@@ -222,6 +231,13 @@ def flat_gradient(
 # Mini-batches
 
 
+def _order(n_samples: int, seed: int, epoch: int) -> np.ndarray:
+    return seeding.generator(seed, "order", epoch).permutation(n_samples).astype(np.int32)
+
+
+_kept_order = lru_cache(128)(_order)  # the runs of a study share their seeds
+
+
 class Epochs:
     """How ``n_samples`` are cut into batches."""
 
@@ -236,7 +252,8 @@ class Epochs:
     def order(self, seed: int, epoch: int) -> np.ndarray:
         if not self._shuffle:
             return np.arange(self.used)
-        return seeding.generator(seed, "order", epoch).permutation(self.n_samples)[: self.used]
+        shuffled = _kept_order if self.n_samples <= _MOST_KEPT_SAMPLES else _order
+        return shuffled(self.n_samples, seed, epoch)[: self.used]
 
     def shares(self) -> Tensor:
         """Each batch's share of an epoch; the last may be short."""

@@ -136,8 +136,15 @@ class RunFolder:
             (self.path / "summary.json").unlink(missing_ok=True)
 
     def write_config(self, config: dict[str, Any]) -> None:
-        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        text = yaml.dump(config, Dumper=dumper, sort_keys=False, allow_unicode=True)
         atomic.write_text(self.path / "config.yaml", text)
+
+    def has_config(self, config: dict[str, Any]) -> bool:
+        try:
+            return self.read_config() == config
+        except InputError:
+            return False
 
     def read_config(self) -> dict[str, Any]:
         path = self.path / "config.yaml"

@@ -5,8 +5,9 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
@@ -24,11 +25,19 @@ from pgdot.sweep import placement, preflight
 
 if TYPE_CHECKING:
     from pgdot.planning.resources import Allocation
+    from pgdot.sweep.pool import Pool
 
 log = logging.getLogger(__name__)
 Task = Callable[[DictConfig], float]
 
 _HYDRAS_DEFAULTS = ("outputs/${now:", "multirun/${now:")
+
+
+class Batch(NamedTuple):
+    """What the launches of one benchmark share."""
+
+    configs: JobConfigs
+    pool: "Pool"
 
 
 def launch(
@@ -37,24 +46,22 @@ def launch(
     multirun: bool,
     on_refusal: Callable[[Run], None] = lambda run: None,
     grid: list[list[str]] | None = None,
-    noun: str | None = None,
-    only_current: bool = False,
+    batch: Batch | None = None,
 ) -> SweepRecord:
     """Check the jobs, and run those that are not finished. What became of them is in the record.
 
-    ``grid`` has all the overrides of each job, where the jobs are not those of one command. With
-    a ``noun`` for them, each says its number when it starts. With ``only_current``, a stored run
-    that is damaged, or would now be trained differently, is set aside and trained again.
+    ``grid`` has all the overrides of each job, where the jobs are not those of one command. In a
+    ``batch``, a stored run that is damaged, or would now be trained differently, is set aside and
+    trained again.
     """
     master, multirun = _master(composer, overrides, multirun)
-    configs, grid = (
-        JobConfigs(composer, master),
-        grid or (composer.grid(master) if multirun else None),
-    )
+    configs = JobConfigs(composer, master)
+    grid = grid or (composer.grid(master) if multirun else None)
     has_sweeper = multirun and grid is None  # such as Optuna, which chooses jobs as it goes
     with SweepRecord.new(_likely_output_dir(master)).starting():
         if grid:
-            entries = [preflight.check_config(job, *configs.task(job)) for job in grid]
+            task = batch.configs.task if batch else configs.task
+            entries = [preflight.check_config(job, *task(job)) for job in grid]
         else:
             entries = [preflight.check_config(overrides, master, master.hydra.runtime.choices)]
         settings = preflight.check_together(entries, overrides)
@@ -65,13 +72,16 @@ def launch(
         sweep = SweepRecord.new(settings.output_dir)
         allocation: Allocation | None
         if has_sweeper:  # each job is planned when it comes
-            allocation = placement.allocation(master, None)
+            trials = master.hydra.sweeper.get("n_trials") or 1
+            allocation = placement.allocation(master, None, n_runs=trials)
             if settings.device == "cuda":
                 allocation = placement.share_gpus(master, allocation, needed=0)
         else:
-            allocation = _plan(entries, master, sweep, only_current)
+            allocation = _plan(entries, master, sweep, in_benchmark=batch is not None)
             preflight.record(entries, sweep, on_refusal)
     pending = {number: entry for number, entry in enumerate(entries) if entry.is_pending}
+    if batch:
+        batch.pool.expect(len(pending) - len(entries))
     if allocation is None or not pending:
         return sweep
     if allocation.remote:
@@ -79,13 +89,17 @@ def launch(
 
     from pgdot.sweep.job import Job  # this loads Lightning
 
-    job = Job(sweep, allocation, composer, None if has_sweeper else list(pending), noun)
+    job = Job(sweep, allocation, composer, None if has_sweeper else list(pending))
     for number, entry in pending.items():
         if entry.plan:  # handed over, so that it is freed after its job
             job.plans[number], entry.plan = entry.plan, None
     _keep_hydras_files_in(master, hydras_folder or sweep.path)
     with _surviving_the_launcher(sweep), placement.workers_save_first(sweep):
-        if multirun:
+        if batch and not placement.needs_hydras_launcher(master):
+            if allocation.parallel:
+                batch.pool.size = allocation.workers
+            batch.pool.train([partial(job.train_checked, *one) for one in pending.items()])
+        elif multirun:
             jobs = None if has_sweeper else [entry.overrides for entry in pending.values()]
             _run_many(composer, master, configs, jobs, job)
         else:
@@ -108,18 +122,20 @@ def _master(composer: Composer, overrides: list[str], multirun: bool) -> tuple[D
 
 
 def _plan(
-    entries: list[preflight.Entry], master: DictConfig, sweep: SweepRecord, only_current: bool
+    entries: list[preflight.Entry], master: DictConfig, sweep: SweepRecord, in_benchmark: bool
 ) -> "Allocation | None":
     """Where the unfinished jobs will run, if there are any."""
     preflight.find_finished(entries, sweep.id)
-    if only_current:
-        preflight.set_aside_damaged(entries)
-        preflight.set_aside_corrected(entries, placement.allocation(master, 1))
+    if in_benchmark:
+        preflight.set_aside_outdated(entries, placement.of_a_benchmark(master))
     if not (count := sum(entry.is_pending for entry in entries)):
         return None
-    allocation = placement.allocation(master, count)
-    stays_here = placement.stays_here(master)
-    needed = preflight.plan_pending(entries, allocation, sweep.id, keep=stays_here)
+    if in_benchmark:
+        allocation = placement.of_a_benchmark(master)
+    else:
+        allocation = placement.allocation(master, count, n_runs=len(entries))
+    keep = placement.stays_here(master) and not in_benchmark
+    needed = preflight.plan_pending(entries, allocation, sweep.id, keep)
     return placement.share_gpus(master, allocation, needed) if needed else allocation
 
 

@@ -1,6 +1,7 @@
 """What differs between launchers (serial, joblib, SLURM): their resources, limits and signals."""
 
 import dataclasses
+import math
 import multiprocessing
 import os
 import re
@@ -77,7 +78,20 @@ def most_jobs(master: DictConfig) -> int | None:
     return max(1, min(map(int, limits), default=_SLURMS_DEFAULT))  # at 0, arrays are switched off
 
 
-def allocation(master: DictConfig, n_jobs: int | None) -> "Allocation":
+def needs_hydras_launcher(master: DictConfig) -> bool:
+    """Whether the jobs go to another machine, or the user has Hydra do something for each."""
+    hydra = master.hydra
+    is_local = kind(master) in ("BasicLauncher", "JoblibLauncher")
+    return not is_local or bool(hydra.callbacks or hydra.job.env_set or hydra.job.chdir)
+
+
+def of_a_benchmark(master: DictConfig) -> "Allocation":
+    """Whatever its size, and however much is finished: a run's threads decide how it rounds."""
+    return dataclasses.replace(allocation(master, None), in_benchmark=True)
+
+
+def allocation(master: DictConfig, n_jobs: int | None, n_runs: int = 1) -> "Allocation":
+    """For ``n_jobs`` unfinished jobs, of the command's ``n_runs``."""
     import joblib
 
     from pgdot.planning.resources import Allocation
@@ -90,10 +104,11 @@ def allocation(master: DictConfig, n_jobs: int | None) -> "Allocation":
         return Allocation(remote=True, remote_bytes=memory, remote_gpu=bool(gpu), **size)
     if kind(master) == "JoblibLauncher":
         workers = joblib.effective_n_jobs(launcher.n_jobs)
-        return Allocation(workers=min(workers, n_jobs or workers), parallel=True)
+        each = math.ceil(n_runs / workers)
+        return Allocation(workers=min(workers, n_jobs or workers), parallel=True, runs=each)
     if kind(master) == "LocalLauncher":
         return Allocation(workers=n_jobs or 1, parallel=True)
-    return Allocation()
+    return Allocation(runs=n_runs)
 
 
 def share_gpus(master: DictConfig, where: "Allocation", needed: int) -> "Allocation":

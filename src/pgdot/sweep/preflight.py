@@ -113,44 +113,47 @@ def find_finished(entries: list[Entry], sweep_id: str) -> None:
             )
 
 
-def set_aside_damaged(entries: list[Entry]) -> None:
+def set_aside_outdated(entries: list[Entry], where: "Allocation") -> None:
+    """Those that are damaged, or that this command would train differently."""
     for entry in entries:
         if not (entry.identity and (folder := entry.identity.folder).has_begun):
             continue
-        if reason := faults.damage(Run.read(folder)):
+        run = Run.read(folder)
+        if reason := faults.damage(run):
             log.warning("%s. That run alone is trained again, and kept in .replaced.", reason)
-            with folder.locked(wait=True):
-                folder.set_aside()
-            entry.is_finished = False
+        elif reason := _difference(entry, run, where):
+            log.warning("%s. It is kept in %s.", reason, folder.path.parent / ".replaced")
+        else:
+            continue
+        with folder.locked(wait=True):
+            folder.set_aside()
+        entry.is_finished = False
 
 
-def set_aside_corrected(entries: list[Entry], where: "Allocation") -> None:
+def _difference(entry: Entry, run: Run, where: "Allocation") -> str | None:
     from pgdot.planning import corrections
     from pgdot.planning.plan import make_plan
+    from pgdot.training.block import runner
 
-    for entry in entries:
-        if not (entry.settings and entry.identity):
-            continue
-        if not (entry.is_finished or entry.identity.folder.checkpoint.exists()):
-            continue
-        folder = entry.identity.folder
-        run = Run.read(folder)
-        if run.status == "unreadable" or run.summary.get("revision", 0) >= REVISION:
-            continue
-        if reason := corrections.of(make_plan(entry.settings, where, entry.identity), run.summary):
-            log.warning(
-                "A run from an earlier release is trained again, since %s. It is kept in %s.",
-                *(reason, folder.path.parent / ".replaced"),
-            )
-            with folder.locked(wait=True):
-                folder.set_aside()
-            entry.is_finished = False
+    assert entry.settings and entry.identity
+    has_trained = entry.is_finished or entry.identity.folder.checkpoint.exists()
+    is_old = run.summary.get("revision", 0) < REVISION
+    is_asked_otherwise = entry.settings.compiled != run.config.get("compiled", "auto")
+    if run.status == "unreadable" or not has_trained or not (is_old or is_asked_otherwise):
+        return None
+    plan = make_plan(entry.settings, where, entry.identity)
+    if reason := corrections.of(plan, run.summary):
+        return f"A run from an earlier release is trained again, since {reason}"
+    if is_asked_otherwise and runner.is_taken(plan) != bool(run.summary.get("compiled")):
+        return "A run that took another kind of step than compiled= now asks for is trained again"
+    return None
 
 
 def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep: bool) -> int:
     """Try the plug-ins, and give each run its folder. Returns the most GPU memory needed."""
     from pgdot.planning.logged import check_objective
     from pgdot.planning.plan import create_run_folder, make_plan
+    from pgdot.training.block import runner
 
     needed, process, limit = 0, psutil.Process(), None
     for entry in entries:
@@ -158,6 +161,8 @@ def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep:
             try:
                 plan = make_plan(entry.settings, where, entry.identity)
                 check_objective(plan)
+                if plan.settings.compiled is True:
+                    runner.is_taken(plan)  # refuses a run that cannot
                 create_run_folder(plan, sweep_id)
             except InputError as error:
                 entry.refusal = str(error)

@@ -104,18 +104,22 @@ class Recorder(Callback):
             self._occupation.publish()
             self._module.trajectories.publish(self._folder.trajectory)
             trainer.save_checkpoint(self._folder.checkpoint, weights_only=False)
-            is_stopped = trainer.should_stop and not self._module.done
-            self._write_summary("interrupted" if is_stopped else "running")
+            if self._module.done:
+                self._summary = self._summarise("running")
+            else:
+                self._write_summary("interrupted" if trainer.should_stop else "running")
             self._saved = time.monotonic()
 
     def finish(self) -> None:
         """Once the loggers have closed: a run that is killed before that completes their curves."""
         self._folder.write_summary(self._summary | {"status": self._module.tally.end_status})
 
-    def _write_summary(self, status: str) -> None:
+    def _summarise(self, status: str) -> dict[str, Any]:
         summary = self._plan.summary(status, self._module.tally, self._seconds)
-        self._summary = {**summary, **self._module.summary(), **self._extra}
-        self._folder.write_summary(self._summary)
+        return {**summary, **self._module.summary(), **self._extra}
+
+    def _write_summary(self, status: str) -> None:
+        self._folder.write_summary(self._summarise(status))
 
     def state_dict(self) -> dict[str, Any]:
         sizes = {"metrics_bytes": self._metrics.size, "occupation_bytes": self._occupation.size}

@@ -2,10 +2,14 @@
 
 import dataclasses
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from pgdot.config.composer import MOST_RUNS
 from pgdot.config.schema import LENGTHS
 from pgdot.errors import InputError
 from pgdot.planning import corrections
@@ -20,11 +24,11 @@ from pgdot.training.block import runner
 from pgdot.training.occupation import is_due
 
 log = logging.getLogger(__name__)
-# By folder name, which is a hash of these settings. A sweep's jobs then read each config once.
-_known: dict[str, tuple[str, dict[str, int]]] = {}
+
+_Length = dict[str, int]
 
 
-def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
+def inherit(plan: Plan, is_compiled: bool, note_origin: Callable[[str], None]) -> list[Point]:
     """Give a new run the files that it would have had at that step. Returns the points in them."""
     for folder in shorter_folders(plan):
         name = folder.path.name
@@ -34,6 +38,8 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
                 name,
             )
             return []
+        if not runner.can_go_on_from(Run.read(folder), plan, is_compiled):
+            continue
         try:
             saved, points = _read(folder, plan)
             iterates = Trajectories.read(folder.trajectory) if plan.recording.has_x else None
@@ -42,8 +48,6 @@ def inherit(plan: Plan, note_origin: Callable[[str], None]) -> list[Point]:
                 "Not continuing from %s: %s", name, str(error).partition(" and was left")[0]
             )
             continue
-        if runner.suits(plan, saved["run"]["steps_done"]) != runner.suits(plan, plan.total_steps):
-            return []  # it took a second or two, in torch's steps, which round differently
         if saved["run"].get("escape", {}).get("was_cut"):
             cut = "a plateau trial" if plan.config["escape"]["kind"] == "plateau" else "a restart"
             log.info("Not continuing from the shorter %s: its end cut %s short.", name, cut)
@@ -102,29 +106,36 @@ def _write(saved: dict[str, Any], points: list[Point], counts: list[Point], plan
     checkpoint.save(saved, plan.folder.checkpoint)
 
 
-def _length(config: Mapping[str, Any]) -> dict[str, int]:
+def _length(config: Mapping[str, Any]) -> _Length:
     """Under the name of its unit."""
     return {unit: config[unit] for unit in LENGTHS if config.get(unit)}
 
 
 def shorter_folders(plan: Plan) -> Iterator[RunFolder]:
     """The finished runs beside the plan's that differ only in length, the longest first."""
-    folder, config = plan.folder, plan.config
-    family, slug = identity.family(config), folder.path.name.rpartition("-")[0]
-    ((unit, length),) = _length(config).items()
-    found: list[tuple[int, Path]] = []
-    for path in folder.path.parent.glob(f"{slug}-*"):
-        if path.name not in _known:
-            try:
-                other = RunFolder(path).read_config()
-            except InputError:
-                continue
-            if identity.run_name(other) != path.name:
-                continue  # a copy, or edited by hand
-            _known[path.name] = identity.family(other), _length(other)
-        its_family, its_length = _known[path.name]
-        if its_family == family and its_length.get(unit, length) < length:
-            found.append((its_length[unit], path))
+    parent, slug = plan.folder.path.parent, plan.folder.path.name.rpartition("-")[0]
+    ((unit, length),) = _length(plan.config).items()
+    relatives = _families(parent, slug, parent.stat().st_mtime_ns).get(identity.family(plan.config))
+    found = [(own[unit], path) for own, path in relatives or () if own.get(unit, length) < length]
     folders = (RunFolder(path) for _, path in sorted(found, reverse=True))
     runs = (run for run in map(Run.read, folders) if run.complete)
     return (run.folder for run in runs if run.folder and not corrections.of(plan, run.summary))
+
+
+@lru_cache(256)
+def _families(parent: Path, slug: str, changed_at: int) -> dict[str, list[tuple[_Length, Path]]]:
+    """The runs of that slug. Looked for once, until the folder gains or loses a run."""
+    found = defaultdict(list)
+    for path in parent.glob(f"{slug}-*"):
+        with suppress(InputError):
+            family, length = _family_of(path)
+            found[family].append((length, path))
+    return found
+
+
+@lru_cache(MOST_RUNS)  # a folder's name is a hash of these settings
+def _family_of(path: Path) -> tuple[str, _Length]:
+    config = RunFolder(path).read_config()
+    if identity.run_name(config) != path.name:
+        raise InputError(f"{path} is a copy, or was edited by hand")
+    return identity.family(config), _length(config)

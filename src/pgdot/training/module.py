@@ -23,12 +23,14 @@ from pgdot.planning.build_optimizer import OptimizerRecipe
 from pgdot.planning.build_probes import Recording, StackedProbes
 from pgdot.planning.build_scheduler import Schedule, SchedulerRecipe
 from pgdot.problems.base import Evaluator, Problem
+from pgdot.problems.user.network import Network
 from pgdot.results.metrics import Point, Tally, finite, read_points
 from pgdot.results.trajectory import Trajectories
 from pgdot.training import occupation, optimizer_state
 from pgdot.training.checkpoint import StartOver
 from pgdot.training.escape import Escape
 from pgdot.training.occupation import Snapshot
+from pgdot.training.plain_loop import PlainLoop
 from pgdot.training.seed_by_seed import SeedBySeed
 
 _BLOCK_STEPS, _COMPILED_BLOCK_STEPS = 500, 5000
@@ -103,10 +105,20 @@ class BlockModule(LightningModule):
     def summary(self) -> dict[str, Any]:
         """What the run's summary has besides the logged values."""
         found = {"first_loss": list(map(finite, self._first_loss)), **self.escape.summary()}
+        found["stepped"] = self._how_stepped
         if self.done:
             size = optimizer_state.size_in_bytes(self._optimizers) // len(self.seeds)
             found["state_bytes"] = [size] * len(self.seeds)
         return found
+
+    @property
+    def _how_stepped(self) -> str:
+        """Only runs that agree in this have times that can be compared."""
+        if self._make_compiled:
+            return "compiled"
+        if isinstance(self.optimizer, PlainLoop):
+            return "plain loop"
+        return "one vector" if self._sees_one_vector else "seed by seed"
 
     def earlier_points(self, metrics: Path) -> list[Point]:
         if not (self.steps_done and metrics.exists()):
@@ -137,12 +149,16 @@ class BlockModule(LightningModule):
 
     def _make_optimizer(self) -> Optimizer:
         recipe = self.recipe
+        is_one_model = len(self.seeds) == 1 and isinstance(self.problem, Network)
+        if is_one_model and self._saved is None:  # a stored state may be that of one vector
+            recipe.by_layer = True
         is_stacked = recipe.stackable and not (recipe.apart or recipe.by_layer)
         is_flat = recipe.stackable and recipe.is_built_in and not recipe.by_layer
         self._sees_one_vector = is_stacked or is_flat
         if is_stacked:
             return recipe.make([self.x], list(self.seeds))
-        return SeedBySeed(self.x, self.problem, self.evaluator, recipe, is_flat)
+        kind = PlainLoop if is_one_model and not (is_flat or self._escape) else SeedBySeed
+        return kind(self.x, self.problem, self.evaluator, recipe, is_flat)
 
     def load_optimizers(self, checkpoint: dict[str, Any]) -> None:
         (state,) = checkpoint["optimizer_states"]
@@ -164,7 +180,8 @@ class BlockModule(LightningModule):
         if not self.done:  # it is, after resuming from a last checkpoint that the summary missed
             is_stacked = not isinstance(self.optimizer, SeedBySeed)
             own_code = self.problem.closed_form and self.recipe.is_built_in and is_stacked
-            take_step: Any = bare_step(self.optimizer) if own_code else self.optimizer.step
+            is_ours = own_code or isinstance(self.optimizer, PlainLoop)
+            take_step: Any = bare_step(self.optimizer) if is_ours else self.optimizer.step
             with torch.inference_mode() if own_code else torch.no_grad():
                 self._collect(self._take_steps(take_step))
                 if self.done:  # also where every seed has stopped before the last step
@@ -173,17 +190,20 @@ class BlockModule(LightningModule):
     def _take_steps(self, take_step: Callable[[Evaluator], Tensor]) -> list[_Measured]:
         step, total = self.steps_done, self.total_steps
         evaluator, schedule, escape = self.evaluator, self.schedule, self.escape
+        plain = self.optimizer if isinstance(self.optimizer, PlainLoop) else None
         measured = [self._measure(0)] if step == 0 and not self.problem.steps_per_epoch else []
         end, deadline = min(step + self.block_steps, total), time.monotonic() + _BLOCK_SECONDS
         logged, self._since = self.problem.next_logged(step, self._log_every), jit.clock()
         while step < end:
             if step and self._make_compiled:
-                parts = self.problem, evaluator, self.optimizer, self.x
+                parts = self.problem, evaluator, self.optimizer, self.x, schedule
                 self._compiled = compiled = self._compiled or self._make_compiled(*parts)
                 step = compiled.take(step, min(end, logged), _BLOCK_SECONDS)
             else:
                 evaluator.select(step)
                 escape.before_step(step)
+                if plain:
+                    plain.keeps_gradient = step + 1 in (logged, total)
                 evaluator.took_step(losses := escape.after_step(take_step(escape.closure)))
                 self._check_gradients()
                 if step == 0:
@@ -195,11 +215,15 @@ class BlockModule(LightningModule):
                 escape.finish()
             if step in (logged, total):
                 self._stop_clock()
+                if plain:
+                    plain.take_point(0)
                 measured.append(self._measure(step))
                 logged, self._since = self.problem.next_logged(step, self._log_every), jit.clock()
             if time.monotonic() > deadline:
                 break
         self._stop_clock()
+        if plain:
+            plain.take_point(0)
         self.steps_done = step
         return measured
 

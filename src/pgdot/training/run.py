@@ -1,12 +1,13 @@
 """``execute``: lock a run's folder, then skip the run, resume it or start it."""
 
+import copy
 import itertools
 import logging
 import platform
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -81,7 +82,8 @@ def _attempt(
 ) -> None:
     folder, settings = plan.folder, plan.settings
     try:
-        is_compiled = runner.suits(plan, plan.total_steps)
+        resumes = folder.checkpoint.exists()
+        is_compiled = runner.is_taken_again(plan, previous) if resumes else runner.is_taken(plan)
         extra = {
             **{key: value for key, value in command.items() if value is not None},
             "device": plan.device,
@@ -90,13 +92,15 @@ def _attempt(
             ),
             **({"compiled": True} if is_compiled else {}),
             **_provenance(),
-            "user_git_commit": git_commit(Path(command["config_dir"] or Path.cwd())),
+            "user_git_commit": _users_commit(
+                Path(command["config_dir"] or Path.cwd()), command["sweep"]
+            ),
         }
         # Kept over an attempt without W&B, so that the next one with it finds its run.
         extra |= {key: value for key, value in previous.items() if key.startswith("wandb_")}
         if spec := wandb_options(settings):
             extra |= wandb_log.run_names(spec, previous, command["sweep"])
-        if folder.checkpoint.exists() and (reason := corrections.of(plan, previous)):
+        if resumes and (reason := corrections.of(plan, previous)):
             log.warning(
                 "%s goes on as an earlier release began it, although %s. To start it again, add "
                 "fresh=true.",
@@ -106,18 +110,19 @@ def _attempt(
         else:
             extra["revision"] = REVISION
         folder.remove_leftovers()
-        folder.write_config(plan.config)
-        if folder.checkpoint.exists() and "continued_from" in previous:
+        if not folder.has_config(plan.config):
+            folder.write_config(plan.config)
+        if resumes and "continued_from" in previous:
             extra["continued_from"] = previous["continued_from"]
 
         def note_origin(name: str) -> None:
             extra["continued_from"] = name
-            folder.write_summary({**previous, "continued_from": name, "revision": REVISION})
+            folder.write_summary({**previous, **extra, "revision": REVISION})
 
         with training_mode(extra):
             if plan.trainer is None:
-                is_new = not (folder.checkpoint.exists() or settings.fresh)
-                inherited = continuation.inherit(plan, note_origin) if is_new else []
+                is_new = not (resumes or settings.fresh)
+                inherited = continuation.inherit(plan, is_compiled, note_origin) if is_new else []
                 _fit_stacked(plan, signals, extra, inherited)
             elif plan.trainer.is_distributed:
                 tasks.lead(signals, extra, start.prepare(plan, note_origin))
@@ -182,21 +187,11 @@ def _fit(
     logs = run_logs(plan, module, extra, inherited)
     recorder = Recorder(plan, module, signals, extra)
     callbacks: list[Callback] = [*logs, recorder]
-    if plan.allocation.workers == 1:
+    if plan.allocation.has_own_bar:
         callbacks.append(Progress(module, f"{settings.problem.name} {settings.optimizer.name}"))
-    trainer = Trainer(
-        accelerator=extra["device"],
-        devices=[torch.cuda.current_device()] if plan.device == "cuda" else 1,
-        max_epochs=1,
-        callbacks=callbacks,
-        # Not SLURMEnvironment: submitit alone requeues.
-        plugins=[LightningEnvironment(), AtomicCheckpointIO()],
-        default_root_dir=plan.folder.path,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+    gpu = torch.cuda.current_device() if plan.device == "cuda" else None
+    trainer: Any = copy.deepcopy(_unused_trainer(gpu))
+    trainer.callbacks = [*callbacks, *trainer.callbacks]
     vars(trainer.strategy)["load_optimizer_state_dict"] = module.load_optimizers
     try:
         with suppress(SIGTERMException):  # it came before the Recorder's start, and is noted
@@ -209,6 +204,28 @@ def _fit(
         recorder.finish()
         if plan.recording.has_x and not plan.problem.steps_per_epoch:
             landscape.store(plan)
+
+
+@cache
+def _unused_trainer(gpu: int | None) -> Trainer:
+    """Building one searches all installed packages, which takes longer than a short run's steps."""
+    return Trainer(
+        accelerator="cpu" if gpu is None else "cuda",
+        devices=1 if gpu is None else [gpu],
+        max_epochs=1,
+        # Not SLURMEnvironment: submitit alone requeues.
+        plugins=[LightningEnvironment(), AtomicCheckpointIO()],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+
+
+@lru_cache(1)
+def _users_commit(folder: Path, sweep_id: str) -> str | None:
+    """Asked once for each command."""
+    return git_commit(folder)
 
 
 @contextmanager

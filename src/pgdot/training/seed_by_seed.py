@@ -34,12 +34,14 @@ class SeedBySeed(Optimizer):
         self._params: list[list[Tensor]] = []
         self.optimizers = []
         for row, (point, seed) in enumerate(zip(self._points, evaluator.seeds, strict=True)):
-            if self._create_graph:
-                self._params.append(evaluator.own_parameters(row, point))
-            else:  # copies, since an optimizer may rebind a parameter's data
-                self._params.append([torch.nn.Parameter(part.clone()) for part in point])
+            self._params.append(self._own_parameters(row, point))
             seeding.seed_torch(seed, "optimizer", -1)
             self.optimizers.append(recipe.make(self._params[row], seed, problem.roles))
+
+    def _own_parameters(self, row: int, point: list[Tensor]) -> list[Tensor]:
+        if self._create_graph:
+            return self._evaluator.own_parameters(row, point)
+        return [torch.nn.Parameter(part.clone()) for part in point]  # it may rebind their data
 
     @torch.no_grad()
     def step(self, closure: Evaluator) -> Tensor:  # type: ignore[override]

@@ -1,6 +1,8 @@
 """For the tests of validation, costs and benchmarks."""
 
 import os
+import time
+from pathlib import Path
 from unittest.mock import Mock
 
 import pytorch_lightning as pl
@@ -59,3 +61,14 @@ class Fragile(torch.optim.SGD):
 
 def by_name(params, lr):
     return torch.optim.SGD([p for name, p in params if name.endswith("bias")], lr)
+
+
+class WaitsForAnother(torch.optim.SGD):
+    """It goes on once two processes have stepped."""
+
+    def step(self, closure=None):
+        Path(f"process-{os.getpid()}").touch()
+        deadline = time.monotonic() + 180
+        while len(list(Path().glob("process-*"))) < 2 and time.monotonic() < deadline:
+            time.sleep(0.1)
+        return super().step(closure)

@@ -232,3 +232,23 @@ class Jumps(torch.optim.SGD):
     def step(self, closure=None):
         for param in self.param_groups[0]["params"]:
             param += 0.01 * torch.randn_like(param)
+
+
+class LooksAhead(torch.optim.SGD):
+    """From its third step on, it first moves the weights where no version counter sees it."""
+
+    taken = 0
+
+    def step(self, closure=None):
+        self.taken += 1
+        for param in self.param_groups[0]["params"] if self.taken > 2 else ():
+            param.data.mul_(0.9)
+        return super().step(closure)
+
+
+class Rebinds(torch.optim.SGD):
+    """It gives each parameter new memory, and spoils the gradient."""
+
+    def step(self, closure=None):
+        for param in self.param_groups[0]["params"]:
+            param.data = param.data - param.grad.mul_(self.defaults["lr"])

@@ -39,11 +39,14 @@ def compiled_calls(monkeypatch):
         f"optimizer=pgdot {STUCK} optimizer.history=5 optimizer.window=0.05",
         f"optimizer=pagdot {STUCK} optimizer.ties=split optimizer.alpha=1.5",
         f"optimizer=adam_ot {STUCK} optimizer.lr=0.01",
+        "optimizer=adamw optimizer.lr=0.01 scheduler=warmup_cosine scheduler.warmup=0.3",
+        f"optimizer=adam_ot {STUCK} optimizer.lr=0.01 scheduler=one_cycle problem.n_hidden=70",
+        "optimizer=sgd scheduler=step scheduler.step_size=1 log_every=0.5",
         "problem=mnist problem.batch_size=7001 epochs=1 initialization=negative_mean",
     ],
 )
-def test_a_network_takes_the_steps_that_torch_takes(cli, monkeypatch, compiled_calls, line):
-    assert_as_torch(cli, monkeypatch, f"{BLOBS} {line}", rtol=1e-3, atol=1e-5)
+def test_a_network_takes_the_steps_that_torch_takes(cli, compiled_calls, line):
+    assert_as_torch(cli, f"{BLOBS} {line}", rtol=1e-3, atol=1e-5)
     assert compiled_calls
 
 
@@ -52,24 +55,26 @@ def test_a_network_takes_the_steps_that_torch_takes(cli, monkeypatch, compiled_c
     [
         "problem=staircase problem.length=0.7 problem.dim=3 optimizer=pgdot optimizer.history=9",
         "problem=airy optimizer=pagd",
+        "problem=airy optimizer=pagd scheduler=cosine",
         "problem=airy problem.n_points=1 problem.n_modes=3 optimizer=pgd",
         "problem=linear_quadratic optimizer=adam_ot",
         "problem=phase_retrieval optimizer=pagdot",
     ],
 )
-def test_a_formula_takes_the_steps_that_torch_takes(cli, monkeypatch, compiled_calls, line):
+def test_a_formula_takes_the_steps_that_torch_takes(cli, compiled_calls, line):
     line += f" {STUCK} steps=40 log_every=7 num_seeds=3"
-    assert_as_torch(cli, monkeypatch, line, rtol=1e-10, atol=1e-13)
+    assert_as_torch(cli, line, rtol=1e-10, atol=1e-13)
     assert compiled_calls
     assert min(cli.run().summary["perturbations"]) > 1
 
 
-def assert_as_torch(cli, monkeypatch, line, **tolerance):
+def assert_as_torch(cli, line, **tolerance):
     cli.train(line, PLUGINS)
-    monkeypatch.setattr(runner, "load", lambda is_network: None)
-    cli.train(f"{line} output_dir=torch", PLUGINS)
+    cli.train(f"{line} output_dir=torch compiled=false", PLUGINS)
+    assert "compiled" not in cli.run("torch").summary
     found, expected = (torch.load(cli.run(name).folder.checkpoint) for name in ("runs", "torch"))
     torch.testing.assert_close(found["state_dict"], expected["state_dict"], **tolerance)
+    assert found["run"].get("schedulers") == expected["run"].get("schedulers")
     (found,), (expected,) = found["optimizer_states"], expected["optimizer_states"]
     assert found["param_groups"] == expected["param_groups"]
     torch.testing.assert_close(found["state"], expected["state"], **tolerance)
@@ -78,14 +83,24 @@ def assert_as_torch(cli, monkeypatch, line, **tolerance):
 
 @pytest.mark.parametrize(
     "line",
-    ["scheduler=cosine", "escape=redo", "optimizer.counts=moments", "optimizer.noise=gaussian"],
+    [
+        "optimizer=agd scheduler=one_cycle scheduler.cycle_momentum=true",
+        "scheduler._target_=torch.optim.lr_scheduler.ReduceLROnPlateau",
+        "model=stateful",
+        "escape=redo",
+        "optimizer.counts=moments",
+        "optimizer.noise=gaussian",
+    ],
 )
 def test_what_it_does_not_know_is_left_to_torch(cli, compiled_calls, line):
+    assert "use compiled=auto" in cli.refusal(f"{BLOBS} {line} compiled=true", PLUGINS)
     cli.train(f"{BLOBS} {line}", PLUGINS)
     assert not compiled_calls
 
 
-@pytest.mark.parametrize("problem", [BLOBS, "problem=airy steps=30 log_every=4"])
+@pytest.mark.parametrize(
+    "problem", [BLOBS, f"{BLOBS} scheduler=warmup_cosine", "problem=airy steps=30 log_every=4"]
+)
 @pytest.mark.slow
 def test_blocks_threads_and_an_interruption_change_no_bit(cli, monkeypatch, problem):
     monkeypatch.setattr(runner, "_SECONDS_FOR_THREADS", 0)
@@ -107,6 +122,27 @@ def test_a_short_run_loads_nothing_and_a_long_one_does_not_start_from_it(
         cli.train(f"{BLOBS} epochs=1", PLUGINS)
     assert "Continuing" not in cli.train(f"{BLOBS} epochs=20", PLUGINS).err
     assert compiled_calls
+
+
+def test_the_whole_command_decides_also_where_most_of_it_is_finished(cli, monkeypatch):
+    monkeypatch.setattr("pgdot.optim.backend.compiled.SECONDS_TO_LOAD", 0.01)
+    line = "-m problem=staircase optimizer=gd steps=20"
+    cli.train(f"{line} seed=0,1")
+    cli.train(f"{line} seed=0,1,2")
+    cli.train(f"{line} seed=3 compiled=true")
+    found = {run.summary["seeds"][0]: "compiled" in run.summary for run in cli.runs()}
+    assert found == {0: False, 1: False, 2: True, 3: True}
+
+
+@pytest.mark.parametrize(("first", "then"), [("true", "false"), ("false", "true")])
+def test_a_resumed_run_keeps_its_choice(cli, monkeypatch, first, then):
+    line = f"{BLOBS} optimizer=adam block_steps=5"
+    interrupt(cli, monkeypatch, f"{line} compiled={first}")
+    cli.train(f"{line} compiled={then}", PLUGINS)
+    cli.train(f"{line} compiled={first} output_dir=unbroken", PLUGINS)
+    assert torch.equal(final_x(cli.run()), final_x(cli.run("unbroken")))
+    cli.train(f"{line} compiled={then} output_dir=other", PLUGINS)
+    assert not torch.equal(final_x(cli.run()), final_x(cli.run("other")))
 
 
 @pytest.mark.parametrize(

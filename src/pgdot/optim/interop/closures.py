@@ -30,17 +30,33 @@ def call(closure: Closure) -> Any:
 class Evaluated:
     """A closure whose first call was made before the step, so that the gradient is there.
 
-    The optimizer's first call gets that result, unless it has moved the weights by then.
+    The optimizer's first call gets that result, unless it has moved the weights by then. Copies
+    tell that. A caller who can tell without them gives ``is_untouched``.
     """
 
-    def __init__(self, first: Evaluation, again: Closure, params: list[Tensor]) -> None:
-        self.first, self._again = first, again
+    def __init__(
+        self,
+        first: Evaluation,
+        again: Closure,
+        params: list[Tensor],
+        is_untouched: Callable[[], bool] | None = None,
+    ) -> None:
+        self.first, self._again, self._params = first, again, params
+        self._is_untouched = is_untouched
+        self._known: list[tuple[Tensor, Tensor, Tensor | None]] = []
+        if is_untouched is None:
+            self.keep_copies()
+
+    def keep_copies(self) -> None:
+        params = self._params
         with torch.enable_grad():  # a gradient may have a graph
             grads = [None if p.grad is None else p.grad.clone() for p in params]
         self._known = [(p, p.detach().clone(), grad) for p, grad in zip(params, grads, strict=True)]
 
     def reuse(self) -> bool:
         """Put the first gradient back in place, if it is still the answer."""
+        if self._is_untouched and self._is_untouched():
+            return True
         known, self._known = self._known, []
         if not known or not all(torch.equal(param, values) for param, values, _ in known):
             return False

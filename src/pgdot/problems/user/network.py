@@ -25,6 +25,7 @@ class Network(Problem):
 
     key = "model"  #: the config group that names the factory
     stackable = False  #: whether ``torch.vmap`` runs the seeds together
+    _traced_roles: dict[str, str] | None = None
 
     def _adopt(self, factory: Callable[[], Any], device: str | None) -> nn.Module:
         """Build one module, and try it on ``device`` unless that is None."""
@@ -78,9 +79,11 @@ class Network(Problem):
     def traced_roles(self) -> dict[str, str]:
         if self._device is None:
             return {}  # the job plans again, on its GPU
-        module = self.build(0)
-        with blaming("the model fails on a training batch", "correct that line"):
-            return traced_roles(module, self._some_loss(module, self._device))
+        if self._traced_roles is None:
+            module = self.build(0)
+            with blaming("the model fails on a training batch", "correct that line"):
+                self._traced_roles = traced_roles(module, self._some_loss(module, self._device))
+        return self._traced_roles
 
     def _some_loss(self, module: Any, device: str) -> Tensor:
         """As in training, though the problem's data may not be on the device yet."""
@@ -132,6 +135,11 @@ class Replicas:
         self._problem.seed_generators(self._seeds[row], "forward", step)
         with self._bindings[row] as module:
             yield module
+
+    def as_it_is(self, row: int, step: int) -> nn.Module:
+        """The same with the weights that it has, which may be ahead of its row."""
+        self._problem.seed_generators(self._seeds[row], "forward", step)
+        return self._bindings[row].module
 
     def parameters(self, row: int) -> list[Any]:
         return self._bindings[row].params
@@ -190,6 +198,10 @@ class NetworkEvaluator(Evaluator):
         for param in self.state.parameters(row):
             param.data = param.data.clone()
         return self.state.parameters(row)
+
+    def training_loss(self, params: list[Tensor]) -> Tensor:
+        self._of_all += 1
+        return self.module_loss(self.state.as_it_is(0, self.step), 0).reshape(())
 
     def _loss_at(self, row: int, params: list[Tensor]) -> Tensor:
         with self.state.at(row, self.step) as module:
@@ -260,7 +272,7 @@ class Binding:
     """
 
     def __init__(self, module: nn.Module, views: list[Tensor]) -> None:
-        self._module, self._views = module, views
+        self.module, self._views = module, views
         named = trainable(module)
         self.params = list(named.values())
         self._owners = [(name, module.get_submodule(name.rpartition(".")[0])) for name in named]
@@ -275,7 +287,7 @@ class Binding:
     def __enter__(self) -> nn.Module:
         for param, view in self._loose():
             param.copy_(view)
-        return self._module
+        return self.module
 
     @torch.no_grad()
     def __exit__(self, *exception: object) -> None:

@@ -32,6 +32,7 @@ class Objective(Problem):
     ) -> None:
         super().__init__()
         self.function, self._start = function, start
+        self.is_reusable = inspect.isfunction(function)
         point = self._point(0)
         self.shapes = [tuple(point.shape)]
         self.stackable = False

@@ -1,5 +1,6 @@
 """A user's model on inputs and targets, with any loss. The data is kept on the device."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -44,10 +45,14 @@ class Part(nn.Module):
 
     def batch(self, index: Any, dtype: torch.dtype, device: Any = None) -> tuple[Tensor, Any]:
         def take(name: str) -> Tensor:
-            return getattr(self, name)[index].to(device)
+            values = getattr(self, name)
+            is_list = (
+                isinstance(index, Tensor) and index.ndim == 1 and index.device == values.device
+            )
+            return (values.index_select(0, index) if is_list else values[index]).to(device)
 
         inputs = take(self._inputs)
-        inputs = inputs.to(dtype) * self._scale if inputs.dtype == torch.uint8 else inputs
+        inputs = inputs.to(dtype).mul_(self._scale) if inputs.dtype == torch.uint8 else inputs
         return as_batch(inputs, map_targets(take, self._targets), dtype)
 
 
@@ -85,6 +90,7 @@ class Supervised(Network):
         self.val_part = Part(inputs.val, val_targets, inputs.scale)
         self.batch_size, self.epochs = batch_size, Epochs(len(inputs.train), batch_size)
         self.steps_per_epoch, self.loss = self.epochs.steps, Loss(loss)
+        self.is_reusable = loss is None or inspect.isfunction(loss)
         self._described = {"in_shape": tuple(inputs.train.shape[1:]), **inputs.scaling}
         self._described["whole_inputs"] = inputs.train.dtype == torch.int64
         self.has_classes = samples.has_classes and not against_inputs

@@ -17,7 +17,6 @@ _OURS = (PGD, PAGD, PGDOT, PAGDOT)
 
 class Descent(NamedTuple):
     kind: int
-    lr: float
     weight_decay: float = 0.0
     beta1: float = 0.0  #: or SGD's momentum
     beta2: float = 0.0  #: or RMSprop's alpha
@@ -44,15 +43,15 @@ def descent_of(optimizer: Any) -> Descent | None:
     kind, group = type(base), base.param_groups[0]
     if group.get("maximize") or (kind in _OURS and base is not optimizer):
         return None
-    lr, decay, momentum = (float(group.get(key) or 0) for key in ("lr", "weight_decay", "momentum"))
+    decay, momentum = (float(group.get(key) or 0) for key in ("weight_decay", "momentum"))
     if kind in _OURS or (kind is optim.SGD and not group["dampening"]):
-        return Descent(NESTEROV if group.get("nesterov", True) else SGD, lr, decay, momentum)
+        return Descent(NESTEROV if group.get("nesterov", True) else SGD, decay, momentum)
     if kind in (optim.Adam, optim.AdamW):
         added, decoupled = (0.0, decay) if decouples_weight_decay(base) else (decay, 0.0)
         beta1, beta2 = map(float, group["betas"])
-        return Descent(ADAM, lr, added, beta1, beta2, float(group["eps"]), decoupled)
+        return Descent(ADAM, added, beta1, beta2, float(group["eps"]), decoupled)
     if kind is optim.RMSprop and not (momentum or group["centered"]):
-        return Descent(RMSPROP, lr, decay, 0.0, float(group["alpha"]), float(group["eps"]))
+        return Descent(RMSPROP, decay, 0.0, float(group["alpha"]), float(group["eps"]))
     return None
 
 

@@ -3,7 +3,7 @@
 The state stays in the torch optimizer, so a checkpoint is the same either way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -14,11 +14,15 @@ import torch
 from torch import Tensor
 
 from pgdot import jit
+from pgdot.errors import InputError
 from pgdot.optim import PerturbedOptimizer
 from pgdot.optim.backend import compiled
+from pgdot.planning.build_optimizer import OptimizerRecipe
+from pgdot.planning.build_scheduler import Schedule, follows_the_step_count
 from pgdot.planning.plan import Plan
 from pgdot.problems.paper import synthetic
 from pgdot.problems.paper.mlp import MLP
+from pgdot.results.runs import Run
 from pgdot.training.block import rules
 
 # Roughly the seconds that a compiled step saves: the calls from Python, and more with each seed.
@@ -41,29 +45,81 @@ def load(is_network: bool) -> tuple[Callable[..., None], ...]:
     return steps.build(is_network)
 
 
-def suits(plan: Plan, total_steps: int) -> bool:
-    """Whether a run of this length takes them. Only its settings decide, and never the clock."""
+def is_taken(plan: Plan) -> bool:
+    """Whether a new run takes them. Only the command decides, and never the clock."""
+    wanted = plan.settings.compiled
+    if wanted is False or (wanted == "auto" and not _is_worth_loading(plan)):
+        return False
+    obstacle = _obstacle(plan)
+    if obstacle and wanted is True:
+        raise InputError(f"compiled=true, but {obstacle}: use compiled=auto")
+    return obstacle is None
+
+
+def is_taken_again(plan: Plan, summary: Mapping[str, Any]) -> bool:
+    """For a run that resumes. It keeps its choice, since the two kinds of step round unalike."""
+    return bool(summary.get("compiled")) and _obstacle(plan) is None
+
+
+def can_go_on_from(shorter: Run, plan: Plan, is_compiled: bool) -> bool:
+    """After the other kind of step, a run would not equal a straight one."""
+    if bool(shorter.summary.get("compiled")) == is_compiled:
+        return True
+    had_no_choice = "compiled" not in shorter.config  # an earlier release's long run is not wasted
+    is_long = _seconds_saved(plan, shorter.summary["steps"]) >= compiled.SECONDS_TO_LOAD
+    return is_compiled and had_no_choice and is_long and not plan.allocation.in_benchmark
+
+
+def _is_worth_loading(plan: Plan) -> bool:
+    if plan.allocation.in_benchmark:  # it can grow, and must then end as if it had begun that large
+        return True
+    return _seconds_saved(plan, plan.total_steps) * plan.allocation.runs >= compiled.SECONDS_TO_LOAD
+
+
+def _seconds_saved(plan: Plan, steps: int) -> float:
+    per_step, per_seed = _SAVED.get(type(plan.problem), (0, 0))
+    return steps * (per_step + per_seed * plan.settings.num_seeds)
+
+
+def _obstacle(plan: Plan) -> str | None:
     settings, recipe, problem = plan.settings, plan.recipe, plan.problem
-    if type(problem) not in _SAVED or plan.device != "cpu" or settings.escape or plan.scheduler:
-        return False
-    per_step, per_seed = _SAVED[type(problem)]
-    saved = total_steps * (per_step + per_seed * settings.num_seeds)
-    if recipe is None or not recipe.stackable or saved < compiled.SECONDS_TO_LOAD:
-        return False
-    optimizer = recipe.make([torch.zeros(1, 1, requires_grad=True)], [0])
-    is_known = rules.descent_of(optimizer) and rules.perturbation_of(optimizer, problem.d)
-    return bool(is_known) and load(type(problem) is MLP) is not None
+    if recipe is None or type(problem) not in _SAVED:
+        return "only the paper's problems and its network, outside the Trainer, have such steps"
+    if plan.device != "cpu":
+        return "such steps run only on the CPU"
+    if settings.escape:
+        return "such steps take no escape"
+    if not recipe.stackable or not _is_known(optimizer := _sample(recipe), problem.d):
+        return f"there are no such steps for {settings.optimizer.name} with these options"
+    if plan.scheduler and not follows_the_step_count(plan.scheduler.make(optimizer)):
+        return "this scheduler may do more than set the learning rate from the step's number"
+    return "Numba's kernel did not load" if load(type(problem) is MLP) is None else None
+
+
+def _sample(recipe: OptimizerRecipe) -> torch.optim.Optimizer:
+    return recipe.make([torch.zeros(1, 1, requires_grad=True)], [0])
+
+
+def _is_known(optimizer: torch.optim.Optimizer, d: int) -> bool:
+    return bool(rules.descent_of(optimizer) and rules.perturbation_of(optimizer, d))
 
 
 class CompiledSteps:
     """Make it after the run's first step, in which torch creates the optimizer's state."""
 
-    def __init__(self, problem: Any, evaluator: Any, optimizer: Any, x: Tensor) -> None:
+    def __init__(
+        self,
+        problem: Any,
+        evaluator: Any,
+        optimizer: Any,
+        x: Tensor,
+        schedule: Schedule | None = None,
+    ) -> None:
         from pgdot.training.block.formulas import Formula
         from pgdot.training.block.network import Data, Room
 
         self._problem, self._evaluator, self._optimizer, self._x = problem, evaluator, optimizer, x
-        self._descent = rules.descent_of(optimizer)
+        self._schedule, self._descent = schedule, rules.descent_of(optimizer)
         self._noise: Any = rules.perturbation_of(optimizer, problem.d)
         self._kernels: Any = load(is_network := isinstance(problem, MLP))
         threads = min(torch.get_num_threads(), len(x))
@@ -101,7 +157,11 @@ class CompiledSteps:
         losses = np.empty((len(x), count), x.dtype)
         state = State._make([*self._matrices, *self._counters()])
         perturbed = state.counters[:, 1].copy()
-        block = np.ascontiguousarray(samples), first, losses
+        if self._schedule:
+            rates = self._schedule.take_steps(first, count)
+        else:
+            rates = np.full(count, float(self._optimizer.param_groups[0]["lr"]))
+        block = np.ascontiguousarray(samples), first, rates, losses
 
         def work(room: Any, rows: np.ndarray) -> None:
             self._kernels[0](self._data, room, state, self._descent, self._noise, rows, *block)

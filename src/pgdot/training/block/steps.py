@@ -63,10 +63,12 @@ def _norm(grad: Array) -> Any:
 
 
 @numba.njit(**jit.OPTIONS, no_cpython_wrapper=True, fastmath={"contract"})  # type: ignore[call-overload]
-def _descend(x: Array, grad: Array, moments: tuple[Array, ...], rule: Descent, t: int) -> None:
+def _descend(
+    x: Array, grad: Array, moments: tuple[Array, ...], rule: Descent, rate: float, t: int
+) -> None:
     """The ``t``-th step of torch's SGD, Adam or RMSprop."""
     real, (m, v, largest) = x.dtype.type, moments
-    lr, decay, eps, mu = real(rule.lr), real(rule.weight_decay), real(rule.eps), real(rule.beta1)
+    lr, decay, eps, mu = real(rate), real(rule.weight_decay), real(rule.eps), real(rule.beta1)
     beta2, rest1, rest2 = real(rule.beta2), real(1 - rule.beta1), real(1 - rule.beta2)
     if rule.kind == ADAM:
         for j in range(len(x)):
@@ -74,8 +76,8 @@ def _descend(x: Array, grad: Array, moments: tuple[Array, ...], rule: Descent, t
             m[j], v[j] = m[j] + rest1 * (g - m[j]), beta2 * v[j] + rest2 * g * g
         for j in range(len(largest)):
             largest[j] = largest[j] if largest[j] > v[j] else v[j]
-        step, scale = real(rule.lr / (1 - rule.beta1**t)), real(1 / math.sqrt(1 - rule.beta2**t))
-        squares, kept = largest if len(largest) else v, real(1 - rule.lr * rule.decoupled_decay)
+        step, scale = real(rate / (1 - rule.beta1**t)), real(1 / math.sqrt(1 - rule.beta2**t))
+        squares, kept = largest if len(largest) else v, real(1 - rate * rule.decoupled_decay)
         for j in range(len(x)):
             x[j] = kept * x[j] - step * m[j] / (np.sqrt(squares[j]) * scale + eps)
     elif rule.kind == RMSPROP:
@@ -102,9 +104,10 @@ def take_steps(
     rows: Array,
     samples: Array,
     first_step: int,
+    rates: Array,
     losses: Array,
 ) -> None:
-    """For each of these seeds, a step for each entry in its row of ``losses``.
+    """For each of these seeds, a step at each of the ``rates``, whose loss goes to ``losses``.
 
     Its row of ``samples`` holds the batches end to end.
     """
@@ -138,7 +141,7 @@ def take_steps(
                 slot = history[step % len(history), row]
                 for j in range(d):
                     slot[j] = x[j]
-            _descend(x, grad, moments, descent, step + 1)
+            _descend(x, grad, moments, descent, rates[number], step + 1)
 
 
 def build(is_network: bool, compiles_here: bool = False) -> tuple[Callable[..., None], ...]:
@@ -147,10 +150,8 @@ def build(is_network: bool, compiles_here: bool = False) -> tuple[Callable[..., 
     data = Data(matrix.astype(np.uint8), matrix, whole[0], np.float32(1), 1, 1, True)
     problem = (data, Room.of(2, 2, 2, 2)) if is_network else (Formula(0, matrix), matrix)
     state = State(matrix, matrix, matrix, matrix, matrix, whole, matrix[None])
-    block = whole[0], whole.astype(np.int32), 0, matrix
-    examples: dict[Any, Any] = {
-        take_steps: (*problem, state, Descent(SGD, 0.0), Perturbation(), *block)
-    }
+    block = whole[0], whole.astype(np.int32), 0, np.zeros(2), matrix
+    examples: dict[Any, Any] = {take_steps: (*problem, state, Descent(SGD), Perturbation(), *block)}
     if is_network:
         examples[network.score] = (*problem, whole[0], matrix, np.zeros((2, 2)))
     program = None

@@ -27,6 +27,9 @@ log = logging.getLogger(__name__)
 
 # A stop signal has to wait out these time-outs, and SLURM kills a job 30 s after its warning.
 _SETTINGS = {"console": "off", "init_timeout": 20, "finish_timeout": 8}
+_OF_GIT = ("git_root", "git_remote_url", "git_commit", "program_relpath")
+# By command. W&B would start git four times for each run, which doubles what a short run costs it.
+_found_before: dict[str, dict[str, Any]] = {}
 
 
 class WandBLog(Log):
@@ -136,7 +139,12 @@ def _init(
     if in_sweep:  # a sweep over "optimizer" replaces that key and its subkeys
         groups = (*NAME_KEYS, "model")
         flat |= {f"{group}_options": config[group] for group in groups if config.get(group)}
-    ours = {k: v for k, v in _SETTINGS.items() if f"WANDB_{k.upper()}" not in os.environ}
+    ours: dict[str, Any] = {
+        k: v for k, v in _SETTINGS.items() if f"WANDB_{k.upper()}" not in os.environ
+    }
+    ours |= _found_before.get(names["sweep"], {})
+    if "compiled" in names:  # starting to watch the machine costs as much as two epochs
+        ours["x_disable_stats"] = True
     try:
         with _without_launch(wandb):
             run = wandb.init(
@@ -157,6 +165,9 @@ def _init(
         if wandb.run is None:
             wandb.teardown()  # or the client would hold the id as "in use"
         raise
+    if not (run.settings.save_code or _found_before.get(names["sweep"])):
+        found = {key: getattr(run.settings, key) for key in _OF_GIT}
+        _found_before[names["sweep"]] = found | {"disable_git": True}
     # W&B would list the packages anew for each run, which takes longer than a short run does.
     (path := Path(run.dir, "requirements.txt")).write_text(_requirements(), encoding="utf-8")
     run.save(glob.escape(str(path)), run.dir, policy="now")

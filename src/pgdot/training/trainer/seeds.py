@@ -134,7 +134,7 @@ class Seeds:
             if pending := [s for s, record in self._records.items() if not record.is_finished]:
                 self._announce(pending[0])
             self._publish("running")
-            if plan.allocation.workers == 1:
+            if plan.allocation.has_own_bar:
                 label = f"{settings.problem.name} {settings.optimizer.name}"
                 self._bar = ProgressBar(label, *self._progress())
         try:
