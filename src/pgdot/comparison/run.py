@@ -1,7 +1,6 @@
 """A benchmark's two sweeps: the tuning runs, and then the best settings on fresh seeds."""
 
 import logging
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,65 +10,27 @@ from omegaconf import DictConfig
 from pgdot.comparison import caveats, choice, earlier, rerun, timing
 from pgdot.comparison import protocol as protocols
 from pgdot.comparison.design import Jobs, design
-from pgdot.comparison.record import Comparison, Study, check_ended
+from pgdot.comparison.record import Comparison, Study
 from pgdot.comparison.search import Value
 from pgdot.comparison.sources import Sources
+from pgdot.comparison.stage import OUTPUT, Stage
 from pgdot.config.composer import Composer
-from pgdot.config.spelling import quote
 from pgdot.errors import InputError
 from pgdot.planning import resources
 from pgdot.results.runs import Run
 from pgdot.sweep import placement
-from pgdot.sweep.launch import Batch, launch
+from pgdot.sweep.launch import Batch
 from pgdot.sweep.pool import Pool
 
 log = logging.getLogger(__name__)
-
-_OUTPUT = "output_dir="
-
-
-class Stage:
-    """Jobs that are launched together. Equal ones are one run."""
-
-    def __init__(self, root: Path, name: str) -> None:
-        self._runs, self._name = root / "runs", name
-        self._groups: list[tuple[list[tuple[str, ...]], list[Run]]] = []
-        self.trained: list[Run] = []  #: those that were not finished before
-        self.seconds = 0.0
-
-    def add(self, jobs: list[list[str]], folder: str | None = None) -> list[Run]:
-        """The list that will have their runs."""
-        place = _OUTPUT + quote(str(self._runs / (folder or self._name)))
-        self._groups.append(([(*job, place) for job in jobs], []))
-        return self._groups[-1][1]
-
-    def __len__(self) -> int:
-        return len(self._jobs())
-
-    def _jobs(self) -> list[tuple[str, ...]]:
-        return list(dict.fromkeys(job for group, _ in self._groups for job in group))
-
-    def train(self, composer: Composer, overrides: list[str], batch: Batch) -> None:
-        def refuse(run: Run) -> None:
-            raise InputError(f"{run.name}: {run.summary['error']}")
-
-        started, jobs = time.monotonic(), self._jobs()
-        command, grid = [*overrides, jobs[0][-1]], list(map(list, jobs))
-        runs = launch(composer, command, True, refuse, grid, batch).runs()
-        self.seconds = time.monotonic() - started
-        self.trained = [run for run in runs if run.status != "skipped"]
-        check_ended(self.trained)  # a refusal would be out of order
-        by_job = dict(zip(jobs, runs, strict=True))
-        for group, found in self._groups:
-            found.extend(by_job[job] for job in group)
 
 
 def compare(composer: Composer, words: list[str], all_cores: bool = False) -> Comparison:
     """With ``all_cores`` it may start workers, unless the user has chosen a launcher."""
     sources = Sources(composer)
     protocol, typed = protocols.split(words)
-    folders = [word.removeprefix(_OUTPUT) for word in typed if word.startswith(_OUTPUT)]
-    overrides = [o for o in composer.respell(typed, multirun=True) if not o.startswith(_OUTPUT)]
+    folders = [word.removeprefix(OUTPUT) for word in typed if word.startswith(OUTPUT)]
+    overrides = [o for o in composer.respell(typed, multirun=True) if not o.startswith(OUTPUT)]
     root = Path(folders[-1].strip("'\"") if folders else "benchmark").expanduser().absolute()
     before, master = earlier.stored(root), composer.sweep_master(overrides)
     everything = design(composer, master, protocol, before.get("entries", []))
