@@ -8,7 +8,7 @@ import pandas as pd
 
 from pgdot.api.results import Results
 from pgdot.api.run import Folder, as_a_command
-from pgdot.comparison import caveats, scores, search, tables
+from pgdot.comparison import caveats, scores, search, standings, tables
 from pgdot.comparison.record import Comparison, Entry
 from pgdot.comparison.report import write_report
 from pgdot.comparison.run import compare
@@ -25,8 +25,9 @@ class Benchmark:
         table: A data frame with a row per problem and optimizer: the best setting, the median
             and the gain with their intervals, and the verdict. ``verdict_on`` says whether that
             is about the "optimizers", or after one study only about their "settings".
+        standings: A row per optimizer, with its mean rank over the problems and its place.
         tuning: A data frame like ``Results.summary``, with a row per tuning run and seed, and the
-            number of its ``study``.
+            number of its ``study``. A suite's stored rivals are not in it.
         final: The same for the best settings on the fresh seeds.
         varied: The same for the runs of ``vary.``, with the ``varied`` key.
         costs: For each final seed, the steps, gradients and seconds to the target, the time of a
@@ -38,9 +39,10 @@ class Benchmark:
         everything = scores.contests(comparison)
         self.table: pd.DataFrame = tables.table(everything)
         self.costs: pd.DataFrame = tables.costs(everything)
+        self.standings: pd.DataFrame = standings.standings(everything, self.table)
         self.report = report
         tuning, final, varied = [], [], []
-        for entry in comparison.entries:
+        for entry in comparison.trained:
             for number, study in enumerate(entry.studies):
                 for run, draw in zip(study.tuning, study.draws, strict=True):
                     tuning.append((run, _labels(entry, number, draw)))
@@ -55,7 +57,7 @@ class Benchmark:
         self.final: pd.DataFrame = _frame(final)
         self.varied: pd.DataFrame = _frame(varied) if varied else self.final[:0].assign(varied="")
         for contest in everything:
-            for warning in caveats.warnings(contest, self.table):
+            for warning in caveats.warnings(contest, self.table, of_stored=False):
                 log.warning("On %s, %s", contest.problem, warning)
 
     def __repr__(self) -> str:
@@ -69,6 +71,8 @@ def _labels(entry: Entry, study: int, values: dict[str, Value]) -> dict[str, Any
 
 
 def _frame(labelled: list[tuple[Run, dict[str, Any]]]) -> pd.DataFrame:
+    if not labelled:
+        return pd.DataFrame()
     labels = pd.DataFrame({"run": run.name} | own for run, own in labelled).drop_duplicates()
     summary = Results([run for run, _ in labelled]).summary
     return summary.merge(labels, on="run", how="left", suffixes=("_logged", ""))

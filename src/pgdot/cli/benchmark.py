@@ -7,6 +7,8 @@ from pgdot.cli.table import print_rows
 from pgdot.config.composer import Composer
 
 _KEYS = """keys, besides those of pgdot train:
+  suite=small           fixed workloads with tuned rivals; only your optimizers are trained
+  rivals=A,B            those of the suite's that take part; store=true trains and stores them
   studies=1             how often the whole tuning is repeated; 10 give a verdict on optimizers
   tuning_runs=20        in a study, for each optimizer on each problem
   tuning_seeds=1        in each tuning run
@@ -23,7 +25,8 @@ _KEYS = """keys, besides those of pgdot train:
   launcher=serial       one process; by default a long benchmark uses all cores
   output_dir=benchmark
 
-example:
+examples:
+  pgdot benchmark suite=small optimizer=adam studies=1
   pgdot benchmark problem=mnist initialization=pytorch optimizer=pgdot,momentum,adamw epochs=10"""
 
 
@@ -41,7 +44,7 @@ def main(argv: list[str]) -> int:
     args = parser.parse_intermixed_args(argv)
     composer = Composer(args.config_dir)
     print("Checking the jobs.", flush=True)
-    from pgdot.comparison import caveats, cells, headline, method, scores, tables
+    from pgdot.comparison import caveats, cells, headline, method, scores, standings, tables
     from pgdot.comparison.report import write_report
     from pgdot.comparison.run import compare
 
@@ -50,14 +53,22 @@ def main(argv: list[str]) -> int:
     table, varied = tables.table(everything), tables.varied(everything)
     for contest in everything:
         print(f"\n{contest.problem}: {headline.headline(contest, table)}")
-        print(method.about(contest), method.about_the_target(contest))
-        results, ablation = cells.results(contest, table), cells.ablation(contest, varied)
-        for frame in (results, ablation, cells.costs(contest), cells.settings(contest)):
-            if len(frame):
-                print_rows(frame.to_dict("records"))
-        for warning in caveats.warnings(contest, table):
+        shown = [cells.results(contest, table), cells.ablation(contest, varied)]
+        if not comparison.protocol.suite:  # of so many optimizers, only the page has the rest
+            print(method.about(contest), method.about_the_target(contest))
+            shown += [cells.costs(contest), cells.settings(contest)]
+        for frame in filter(len, shown):
+            print_rows(frame.to_dict("records"))
+        for warning in caveats.warnings(contest, table, of_stored=False):
             print(f"Warning: {warning}")
     print(f"\n{method.statistics(comparison.protocol, table)}", flush=True)
+    if standings.applies(everything):
+        ranked = standings.standings(everything, table)
+        print(f"\n{standings.headline(ranked, everything)}")
+        print_rows(standings.cells(ranked, everything).to_dict("records"))
+        print(standings.reading(everything), flush=True)
+    if comparison.protocol.suite:
+        print(method.about_the_suite(everything), flush=True)
     folder = [f"--config-dir={args.config_dir}"] if args.config_dir else []
     as_typed = dataclasses.replace(comparison, command=[*args.overrides, *folder])
     if advice := caveats.for_a_verdict(as_typed):

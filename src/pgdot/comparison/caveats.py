@@ -36,12 +36,15 @@ def before_training(comparison: Comparison) -> Iterator[str]:
 
 
 def _comparisons(comparison: Comparison) -> int:
-    return len(comparison.entries) - len(comparison.by_problem())
+    protocol, names = comparison.protocol, (entry.optimizer for entry in comparison.entries)
+    return protocol.largest_family(name for name in names if name != protocol.baseline)
 
 
 def too_few(protocol: Protocol, comparisons: int) -> str | None:
     if not comparisons or protocol.pairs >= (needed := paired.seeds_needed(comparisons)):
         return None
+    if protocol.suite and protocol.studies == 1:  # more seeds would need the rivals trained
+        return "A first look has too few seeds for a verdict."
     key = "studies" if protocol.studies > 1 else "final_seeds"
     return (
         f"There are too few {protocol.units} for a verdict: "
@@ -80,7 +83,8 @@ def for_a_verdict(comparison: Comparison) -> tuple[str, str] | None:
     return text, f"{command} studies={studies}"
 
 
-def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
+def warnings(contest: Contest, table: pd.DataFrame, of_stored: bool = True) -> list[str]:
+    """``of_stored`` includes those about a suite's stored rivals."""
     found = list(filter(None, [_schedules([one.entry for one in contest.finalists])]))
     name, level = contest.target
     start = choice.starting_value(contest.baseline.runs, name)
@@ -90,7 +94,8 @@ def warnings(contest: Contest, table: pd.DataFrame) -> list[str]:
             f"default target says little: set target.{name}=LEVEL."
         )
     for one, row in zip(contest.finalists, cells.rows_of(contest, table), strict=True):
-        found += [f"{one.entry.optimizer}: {text}" for text in _troubles(one, row)]
+        if of_stored or not one.entry.stored_in:
+            found += [f"{one.entry.optimizer}: {text}" for text in _troubles(one, row)]
     return found
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pgdot.analysis.stats import targets
 from pgdot.comparison.protocol import Protocol
+from pgdot.comparison.stored import PackedRun
 from pgdot.results.columns import Kind, column
 from pgdot.results.runs import Run
 
@@ -60,8 +61,12 @@ def _costs(run: Run, wanted: list[tuple[str, float]], protocol: Protocol) -> lis
 
 def rows_of(runs: Sequence[Run]) -> pd.DataFrame:
     """Those of their ``metrics.csv``."""
-    folders = [run.folder for run in runs if run.complete and run.folder]
-    frames = [pd.read_csv(folder.metrics).astype(float) for folder in folders]
+    frames = []
+    for run in runs:
+        if isinstance(run, PackedRun) and run.columns:
+            frames.append(pd.DataFrame(run.columns, dtype=float))
+        elif run.complete and run.folder:
+            frames.append(pd.read_csv(run.folder.metrics).astype(float))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _ROWS = 50  # of a short final run with data, for its curves and its time to a target
 _MOST_WEIGHTS_FOR_ONE_CORE = 10**6  # a larger model keeps torch's threads busy
+_ONLY_THE_END = 10**9
 _FINEST = 0.1  # of an epoch, or of a shorter run, between two rows
 
 
@@ -69,6 +70,8 @@ class Jobs:
     def tuning(self, values: Mapping[str, Value], study: int) -> list[str]:
         seeds = f"seed={self.protocol.seed_of(study)}", f"num_seeds={self.protocol.tuning_seeds}"
         job = [*self._with(values), *seeds, *(["skip_test=true"] if self.has_data else [])]
+        if self.protocol.suite:  # only the last row counts, and scoring takes as long as training
+            job.append(f"log_every={_ONLY_THE_END}")
         return self.unlogged(job)
 
     def unlogged(self, job: list[str]) -> list[str]:
@@ -80,7 +83,8 @@ class Jobs:
         job, seeds = self._with(values), self.protocol.fresh_seeds(study)
         if not self.has_data:
             return [[*job, f"seed={seeds[0]}", f"num_seeds={len(seeds)}"]]
-        if self.epochs < _ROWS and "log_every" not in map(_key, job):
+        has_own_rows = self.protocol.suite or "log_every" in map(_key, job)
+        if self.epochs < _ROWS and not has_own_rows:
             spacing = max(_FINEST * min(1, self.epochs), 1 / math.ceil(_ROWS / self.epochs))
             job.append(f"log_every={spacing:.3g}")
         first, *rest = ([*job, f"seed={seed}", "num_seeds=1"] for seed in seeds)
@@ -115,6 +119,17 @@ def design(
     composer: Composer, master: DictConfig, protocol: Protocol, stored: list[dict[str, Any]]
 ) -> list[Jobs]:
     """``stored`` are the entries of the benchmark that is in the folder already."""
+    found = compose(composer, master, protocol, stored)
+    check_names([jobs.entry for jobs in found], protocol)
+    load_data.begin_command(object())
+    for jobs in found:
+        check(jobs)
+    return found
+
+
+def compose(
+    composer: Composer, master: DictConfig, protocol: Protocol, stored: list[dict[str, Any]]
+) -> list[Jobs]:
     grid = composer.grid(master)
     if grid is None:
         raise InputError("a benchmark makes its own search: leave hydra/sweeper out")
@@ -141,18 +156,21 @@ def design(
         entry.select = protocol.select or ("val_loss" if _has_data(settings) else "loss")
         is_stock = not composer.config_dir and _is_stock(entry, keys, job, settings)
         found.append(Jobs(entry, job, settings, keys, protocol, configs, where, is_stock))
-    _check_names([jobs.entry for jobs in found], protocol)
     _check_size(found, protocol)
-    load_data.begin_command(object())
+    problems = [jobs.entry.problem for jobs in found]
+    seeds = list(map(protocol.seed_of, range(protocol.studies)))
     for jobs in found:
         entry = jobs.entry
-        try:
-            _check(jobs)
-        except InputError as error:
-            raise InputError(f"{entry.optimizer} on {entry.problem}: {error}") from None
-        seeds = map(protocol.seed_of, range(protocol.studies))
+        entry.target = target_of(entry.problem, problems, protocol)
         entry.studies = [Study(search.draws(entry.space, jobs.draws, seed)) for seed in seeds]
     return found
+
+
+def check(jobs: Jobs) -> None:
+    try:
+        _check(jobs)
+    except InputError as error:
+        raise InputError(f"{jobs.entry.optimizer} on {jobs.entry.problem}: {error}") from None
 
 
 def _not_of_the_scheduler(overrides: list[str]) -> list[str]:
@@ -220,7 +238,7 @@ def _is_stock(entry: Entry, keys: Keys, job: list[str], settings: schema.Setting
     return is_default and not is_changed and not has_users_code(settings.plain())
 
 
-def _check_names(entries: list[Entry], protocol: Protocol) -> None:
+def check_names(entries: list[Entry], protocol: Protocol) -> None:
     pairs = [(entry.problem, entry.optimizer) for entry in entries]
     for problem, optimizer in (pair for pair in pairs if pairs.count(pair) > 1):
         raise InputError(
@@ -238,12 +256,14 @@ def _check_names(entries: list[Entry], protocol: Protocol) -> None:
             f"the baseline {protocol.baseline} does not run on {problem}: "
             "name the optimizers with optimizer=A,B, and not in an experiment"
         )
-    prefixes = tuple(f"{name}." for name in problems)
+
+
+def target_of(problem: str, problems: list[str], protocol: Protocol) -> tuple[str, float] | None:
+    """The last one given for that problem, or else for all."""
+    prefixes, mine = tuple(f"{name}." for name in problems), f"{problem}."
     general = [item for item in protocol.target.items() if not item[0].startswith(prefixes)]
-    for entry in entries:
-        mine = f"{entry.problem}."
-        own = [(k.removeprefix(mine), v) for k, v in protocol.target.items() if k.startswith(mine)]
-        entry.target = next(reversed(own or general), None)
+    own = [(k.removeprefix(mine), v) for k, v in protocol.target.items() if k.startswith(mine)]
+    return next(reversed(own or general), None)
 
 
 def _check_size(everything: list[Jobs], protocol: Protocol) -> None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pgdot.analysis.figures import plot_styles
 from pgdot.analysis.figures.plot_styles import DASHES, MARKERS, PALETTE, LineStyle
 from pgdot.comparison import choice, search
-from pgdot.comparison.cells import name_of
+from pgdot.comparison.cells import name_of, printed
 from pgdot.comparison.scores import Contest, Finalist
 from pgdot.results.columns import COSTS
 
@@ -207,4 +207,20 @@ def performance_profile(table: pd.DataFrame) -> Figure:
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set_ylim(-0.04, 1.04)
+    return figure
+
+
+def standings(frame: pd.DataFrame, table: pd.DataFrame) -> Figure:
+    order = list(dict.fromkeys(table["optimizer"]))
+    with _column("", "mean rank (1 is the best)", "") as (figure, ax):
+        figure.set_figheight(0.7 + 0.2 * len(frame))
+        for height, row in enumerate(frame.to_dict("records")):
+            line = _line(order.index(row["optimizer"]), "", markersize=5, markevery=1)
+            del line["label"]
+            ax.plot([row["mean_rank"]], [height], **line)
+            if "mean_rank_low" in row:
+                ax.hlines(height, row["mean_rank_low"], row["mean_rank_high"], line["color"])
+        ax.set_yticks(range(len(frame)), [_text(printed(name), 22) for name in frame["optimizer"]])
+        ax.set(xlim=(0.7, len(frame) + 0.3), ylim=(len(frame) - 0.4, -0.6))
+        ax.locator_params("x", integer=True)
     return figure

@@ -76,7 +76,8 @@ def _fastest(contest: Contest) -> str:
         return f"None reaches the target, {cells.target(contest)}."
     spent = many(round(gradients), "gradient")
     text = f"Fastest to {cells.target(contest)}: {by_gradients}, with {spent}"
-    if math.isinf(seconds):
+    is_timed = not any(math.isnan(contest.to_target(one, "seconds")) for one in contest.finalists)
+    if math.isinf(seconds) or not is_timed:
         return f"{text}."
     if by_time == by_gradients:
         return f"{text} and {cells.duration(seconds)}."

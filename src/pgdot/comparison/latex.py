@@ -11,6 +11,7 @@ import pandas as pd
 from pgdot.comparison import caveats, cells, method
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
+from pgdot.comparison.tables import Row
 from pgdot.results.columns import column
 
 #: Under each title, each row's name and its cells by their column's heading. All is LaTeX.
@@ -116,7 +117,7 @@ def _even(values: list[float], name: str) -> list[str]:
     return list(map(text, values))
 
 
-def _estimates(rows: list[cells.Row], contest: Contest) -> list[str]:
+def _estimates(rows: list[Row], contest: Contest) -> list[str]:
     """The judged value, with its mark and its interval."""
     values = [row[key] for row in rows for key in ("median", "low", "high")]
     texts = _even(values, contest.judged)
@@ -214,3 +215,11 @@ def ablation(everything: list[Contest], table: pd.DataFrame, varied: pd.DataFram
                 _put(blocks, _name(optimizer), head, _heading(contest), cell)
     note = "A raised + marks a result as better than that as tuned, and − as worse."
     return _tabular(blocks, note if everything[0].protocol.studies > 1 else f"{note} One tuning.")
+
+
+def standings(shown: pd.DataFrame, note: str) -> str:
+    rows = {
+        _name(row.pop("optimizer")): {escaped(key): escaped(cell) for key, cell in row.items()}
+        for row in shown.to_dict("records")
+    }
+    return _tabular({"": rows}, note)

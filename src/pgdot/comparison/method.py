@@ -18,7 +18,7 @@ from pgdot.version import __version__
 
 def statistics(protocol: Protocol, table: pd.DataFrame, baseline: str | None = None) -> str:
     baseline = baseline or protocol.baseline
-    comparisons = int(table["wins"].notna().sum())
+    comparisons = protocol.largest_family(table["optimizer"][table["wins"].notna()])
     interval = "95% intervals" if protocol.pairs > 5 else "their range"
     runs = many(protocol.tuning_runs, "quasi-random tuning run")
     if protocol.tuning_seeds > 1:
@@ -38,9 +38,12 @@ def statistics(protocol: Protocol, table: pd.DataFrame, baseline: str | None = N
         return text
     if lack := too_few(protocol, comparisons):
         return f"{text} {lack}"
+    counted = many(comparisons, "comparison")
+    if protocol.suite:
+        counted = f"each optimizer's {counted}"
     return (
         f"{text} Each verdict compares {pairs}: Wilcoxon's signed-rank test at {paired.LEVEL:.0%}, "
-        f"with Holm's correction for {many(comparisons, 'comparison')}."
+        f"with Holm's correction for {counted}."
     )
 
 
@@ -96,12 +99,14 @@ def about_the_target(contest: Contest) -> str:
 
 
 def about_the_seconds(contest: Contest) -> str:
-    if any(one.step_seconds for one in contest.finalists):
+    if any(one.step_seconds is not None for one in contest.finalists):
         return (
             "Seconds are the steps times the time of one step. That was measured for each "
-            "optimizer in the same plain PyTorch loop, over the first steps of one winner."
+            "optimizer in the same plain PyTorch loop, over the first steps of one winner. One "
+            "that cannot run here has no seconds."
         )
-    summaries = [run.summary for one in contest.finalists for run in one.runs if run.complete]
+    here = (one for one in contest.finalists if not one.entry.stored_in)
+    summaries = [run.summary for one in here for run in one.runs if run.complete]
     text = "Seconds are those of the training steps, without evaluating, logging and saving."
     if any(len(summary["seeds"]) > 1 for summary in summaries):
         text += " They are those of all seeds, which train side by side."
@@ -112,11 +117,24 @@ def about_the_seconds(contest: Contest) -> str:
     return text
 
 
+def about_the_suite(everything: list[Contest]) -> str:
+    protocol = everything[0].protocol
+    entries = (one.entry for contest in everything for one in contest.finalists)
+    names = dict.fromkeys(printed(entry.optimizer) for entry in entries if entry.stored_in)
+    text = f"Suite {protocol.suite}, version {protocol.suite_version}"
+    if protocol.changes:
+        text += f", with another {listed(protocol.changes)}"
+    text += f", with the stored results of {listed(names)}." if names else "."
+    return f"{text} A ranking on these workloads may change with scale."
+
+
 def caption(everything: list[Contest], table: pd.DataFrame) -> str:
     """For ``table.tex``: all that a reviewer must know."""
     protocol = everything[0].protocol
     baseline = printed(protocol.baseline or "")
     parts = [statistics(protocol, table, baseline), "The best median is bold."]
+    if protocol.suite:
+        parts.insert(0, about_the_suite(everything))
     if table["verdict"].isin(["better", "worse"]).any():
         parts.append(f"A raised + marks a result as better than {baseline}'s, and − as worse.")
     if protocol.studies == 1 and len(everything[0].finalists) > 1:

@@ -3,6 +3,8 @@
 import hashlib
 import math
 import re
+from collections import Counter
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
@@ -35,6 +37,11 @@ class Protocol(BaseModel):
     search: dict[str, str] = {}  #: by KEY or OPTIMIZER.KEY
     vary: dict[str, str] = {}  #: the same
     target: dict[str, Finite] = {}  #: by NAME or PROBLEM.NAME
+    suite: str | None = None
+    suite_version: int | None = None  #: from its file
+    changes: list[str] = []  #: the settings in which it differs from its stored results
+    rivals: str | None = None  #: those of the suite's that take part, if not all
+    store: bool = False
 
     def seed_of(self, study: int) -> int:
         """That of its draws and its tuning runs.
@@ -62,6 +69,17 @@ class Protocol(BaseModel):
     @property
     def verdict_on(self) -> str:
         return "optimizers" if self.studies > 1 else "settings"
+
+    def family_of(self, optimizer: str) -> str:
+        """Comparisons of one family are corrected together.
+
+        In a suite those are each optimizer's, so that its verdicts do not depend on the rivals.
+        """
+        return optimizer if self.suite else "all"
+
+    def largest_family(self, compared: Iterable[str]) -> int:
+        """Given the optimizer of each comparison."""
+        return max(Counter(map(self.family_of, compared)).values(), default=0)
 
     def is_higher_better(self, name: str) -> bool:
         mode = column(name).mode or self.mode
@@ -120,5 +138,7 @@ def _misspelt(key: str) -> str | None:
     head, dot, rest = key.partition(".")
     if head in (*Settings.model_fields, *spelling.GROUPS, "hydra"):
         return None
-    guess = spelling.nearest(head, Protocol.model_fields.keys() - {"seed"})
+    guess = spelling.nearest(
+        head, Protocol.model_fields.keys() - {"seed", "suite_version", "changes"}
+    )
     return guess and guess + dot + rest

@@ -2,12 +2,14 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 from pgdot import atomic
-from pgdot.comparison import choice
+from pgdot.comparison import choice, stored
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.search import Range, Value
 from pgdot.errors import InputError, brief
@@ -17,6 +19,7 @@ from pgdot.results.runs import Run
 
 MARKER = "benchmark.json"
 _VERSION = 2
+_OF_A_STORED_ENTRY = ("problem", "optimizer", "stored_in", "target")
 
 
 @dataclass
@@ -57,6 +60,7 @@ class Entry:
     inherited: dict[str, str] = field(default_factory=dict)
     perturbs: bool = False
     schedule: Literal["own", "constant"] | None = None
+    stored_in: str | None = None  #: for a suite's rival that was not trained here, its file
 
 
 @dataclass
@@ -75,7 +79,12 @@ class Comparison:
 
     @property
     def runs(self) -> list[Run]:
-        return [run for entry in self.entries for study in entry.studies for run in study.runs]
+        """Those that are in its folder."""
+        return [run for entry in self.trained for study in entry.studies for run in study.runs]
+
+    @property
+    def trained(self) -> list[Entry]:
+        return [entry for entry in self.entries if not entry.stored_in]
 
     def plain(self) -> dict[str, Any]:
         """What its file holds."""
@@ -83,6 +92,8 @@ class Comparison:
         def encoded(value: Any) -> Any:
             if isinstance(value, Run) and value.folder:
                 return value.folder.path.relative_to(self.root).as_posix()
+            if isinstance(value, Entry) and value.stored_in:
+                return {key: vars(value)[key] for key in _OF_A_STORED_ENTRY}
             return value.text if isinstance(value, Range) else vars(value)
 
         saved = {"format_version": _VERSION, **self.protocol.model_dump()}
@@ -98,14 +109,15 @@ class Comparison:
         try:
             saved = read(root)
             home, protocol = root / saved.get("runs_in", ""), Protocol(**saved)
-            entries = [_entry(own, home) for own in saved["entries"]]
+            read_stored = cache(stored.read)
+            entries = [_entry(own, home, protocol, read_stored) for own in saved["entries"]]
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{root / MARKER} is damaged ({brief(error)}): give the benchmark's command again"
             ) from None
         found = cls(root, protocol, entries, saved.get("command", []), saved.get("pace", 1.0))
         found.step_seconds = saved.get("step_seconds", {})
-        for study in (study for entry in entries for study in entry.studies):
+        for study in (study for entry in found.trained for study in entry.studies):
             check_ended(study.tuning, needs_rows=False)
             check_ended(study.runs[len(study.tuning) :])
         if saved["format_version"] == 1:
@@ -126,9 +138,38 @@ def read(root: Path) -> dict[str, Any]:
     return saved
 
 
-def _entry(saved: dict[str, Any], home: Path) -> Entry:
-    def runs(places: list[str]) -> list[Run]:
-        return [Run.read(RunFolder(home / place)) for place in places]
+def _entry(saved: dict[str, Any], home: Path, protocol: Protocol, read_stored: Any) -> Entry:
+    if not saved.get("stored_in"):
+        return _decoded(saved, lambda place: Run.read(RunFolder(home / place)))
+    found = read_stored(home / saved["stored_in"])["workloads"][saved["problem"]]
+    return replace(unpacked(found, protocol.studies), **saved)
+
+
+def packed(entry: Entry) -> dict[str, Any]:
+    """With its runs inside, as a suite stores it."""
+    studies = [
+        {
+            "draws": study.draws,
+            "best": study.best,
+            "tuning": list(map(stored.pack, study.tuning)),
+            "final": [stored.pack(run, choice.rows_of([run])) for run in study.final],
+        }
+        for study in entry.studies
+    ]
+    space = {key: own.text for key, own in entry.space.items()}
+    config = stored.portable(entry.studies[0].tuning[0].config)
+    return {"entry": vars(entry) | {"space": space, "studies": studies}, "config": config}
+
+
+def unpacked(saved: dict[str, Any], studies: int) -> Entry:
+    """With its first studies."""
+    entry = saved["entry"] | {"studies": saved["entry"]["studies"][:studies]}
+    return _decoded(entry, lambda run: stored.unpack(run, saved["config"]))
+
+
+def _decoded(saved: dict[str, Any], run_of: Callable[[Any], Run]) -> Entry:
+    def runs(encoded: list[Any]) -> list[Run]:
+        return list(map(run_of, encoded))
 
     studies = []
     for own in saved["studies"]:

@@ -1,5 +1,6 @@
 """Write a benchmark's page, with its figures, CSV files and LaTeX tables."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,15 +11,25 @@ import pandas as pd
 from pgdot import atomic
 from pgdot.analysis.html import pages
 from pgdot.analysis.html.pages import Picture
-from pgdot.comparison import caveats, cells, figures, headline, latex, method, scores, tables
+from pgdot.comparison import (
+    caveats,
+    cells,
+    figures,
+    headline,
+    latex,
+    method,
+    scores,
+    standings,
+    tables,
+)
 from pgdot.comparison.record import Comparison
 from pgdot.comparison.scores import Contest
 from pgdot.results.identity import slug
 
 #: Those beside the page.
 FILES = (
-    *(f"{name}.csv" for name in ("table", "costs", "tuning", "studies", "varied")),
-    *(f"{name}.tex" for name in ("table", "caption", "costs", "settings", "ablation")),
+    *(f"{name}.csv" for name in ("table", "costs", "tuning", "studies", "varied", "standings")),
+    *(f"{name}.tex" for name in ("table", "caption", "costs", "settings", "ablation", "standings")),
 )
 
 
@@ -36,9 +47,14 @@ def write_report(comparison: Comparison, everything: list[Contest] | None = None
     if len(varied):
         pages.write_csv(varied, root / "varied.csv")
         atomic.write_text(root / "ablation.tex", latex.ablation(everything, table, varied))
+    ranked = standings.standings(everything, table) if standings.applies(everything) else None
+    if ranked is not None:
+        pages.write_csv(ranked, root / "standings.csv")
+        text = latex.standings(standings.cells(ranked, everything), standings.reading(everything))
+        atomic.write_text(root / "standings.tex", text)
     return pages.write_benchmark(
         root,
-        _sections(everything, table, varied),
+        itertools.chain(_sections(everything, table, varied), [_across(everything, table, ranked)]),
         title="Benchmark of optimizers",
         one_study=caveats.ONE_STUDY,
         advice=caveats.for_a_verdict(comparison),
@@ -72,12 +88,29 @@ def _sections(
             "settings": cells.settings(contest),
         }
         yield section, _pictures(contest, f"{number:02}-{slug(contest.problem)}")
+
+
+def _across(
+    everything: list[Contest], table: pd.DataFrame, ranked: pd.DataFrame | None
+) -> tuple[dict[str, Any], Iterable[Picture]]:
     caption = (
         "For each factor, the share of problems on which an optimizer's median seed reached the "
         "target with at most so many times the gradients of the fastest. Higher is better."
     )
     profile = Picture("profile", figures.performance_profile(table), caption)
-    yield {"title": "Across problems"}, [profile]
+    section: dict[str, Any] = {"title": "Across problems"}
+    if ranked is None:
+        return section, [profile]
+    section["lead"] = standings.headline(ranked, everything)
+    section["standings"] = standings.cells(ranked, everything)
+    section["best"] = list(ranked["optimizer"][ranked["place"] == 1])
+    section["reading"] = standings.reading(everything)
+    if everything[0].protocol.suite:
+        section["reading"] += f" {method.about_the_suite(everything)}"
+    return section, [
+        Picture("standings", figures.standings(ranked, table), "The mean ranks."),
+        profile,
+    ]
 
 
 def _curves(contest: Contest) -> dict[str, Any]:
@@ -115,7 +148,7 @@ def _pictures(contest: Contest, name: str) -> Iterator[Picture]:
     over = ", as a median over the studies" if contest.protocol.studies > 1 else ""
     caption = f"The best tuning run so far{over}. A curve that still improves needs more runs."
     yield Picture(f"{name}-tuning_runs", figures.tuning_budget(contest), caption)
-    spaces = (one.entry.space.items() for one in contest.finalists)
+    spaces = (one.entry.space.items() for one in contest.finalists if not one.entry.stored_in)
     for key in dict.fromkeys(key for space in spaces for key, own in space if not own.choices):
         caption = (
             f"Each tuning run against its {key}; its other settings vary too. A ring marks a "

@@ -38,7 +38,7 @@ def write(comparison: Comparison, composer: Composer, words: list[str], sources:
     for name, (_, text) in sources.files.items():
         with atomic.replacing(folder / "plugins" / name) as file:
             file.write(text)
-        if re.search(rb"""[\s'"=]/[\w.-]+/\w""", text):
+        if name.suffix != ".gz" and re.search(rb"""[\s'"=]/[\w.-]+/\w""", text):
             log.warning("%s has an absolute path in it, which a co-author must change.", name)
     command = ["pgdot", "benchmark", *portable(words), *_inherited_ranges(comparison)]
     if sources.files:
@@ -50,7 +50,7 @@ def write(comparison: Comparison, composer: Composer, words: list[str], sources:
         for study in entry.studies
         if study.final
     }
-    of_runs = next(iter(finals.values())).summary
+    of_runs = next((run.summary for run in comparison.runs if run.complete), {})
     typed = [without_folders(w) for w in words if w not in portable([w]) and portable([w])]
     named = (
         without_folders(f"={path}")[1:] for path in sources.data(r.config for r in comparison.runs)
@@ -67,7 +67,7 @@ def write(comparison: Comparison, composer: Composer, words: list[str], sources:
         "paths_to_supply": [*typed, *(p for p in named if not any(p in word for word in typed))],
     }
     atomic.write_text(folder / "provenance.json", json.dumps(about, indent=1) + "\n")
-    versions = _loaded_packages() | of_runs.get("versions", {})
+    versions = loaded_packages() | of_runs.get("versions", {})
     lines = sorted(f"{name}=={number}\n" for name, number in versions.items() if name != "python")
     atomic.write_text(folder / "versions.txt", "".join(lines))
 
@@ -82,6 +82,6 @@ def _inherited_ranges(comparison: Comparison) -> list[str]:
     return list(dict.fromkeys(words))
 
 
-def _loaded_packages() -> dict[str, str]:
+def loaded_packages() -> dict[str, str]:
     providers = packages_distributions()
     return {one: version(one) for name in providers.keys() & sys.modules for one in providers[name]}

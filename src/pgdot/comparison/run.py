@@ -9,7 +9,9 @@ from omegaconf import DictConfig
 
 from pgdot.comparison import caveats, choice, earlier, rerun, timing
 from pgdot.comparison import protocol as protocols
+from pgdot.comparison import suite as suites
 from pgdot.comparison.design import Jobs, design
+from pgdot.comparison.lineup import Lineup
 from pgdot.comparison.record import Comparison, Study
 from pgdot.comparison.search import Value
 from pgdot.comparison.sources import Sources
@@ -27,24 +29,61 @@ log = logging.getLogger(__name__)
 
 def compare(composer: Composer, words: list[str], all_cores: bool = False) -> Comparison:
     """With ``all_cores`` it may start workers, unless the user has chosen a launcher."""
-    sources = Sources(composer)
-    protocol, typed = protocols.split(words)
+    sources, suite = Sources(composer), suites.named_in(words, composer)
+    protocol, typed = protocols.split(suite.around(words) if suite else words)
     folders = [word.removeprefix(OUTPUT) for word in typed if word.startswith(OUTPUT)]
     overrides = [o for o in composer.respell(typed, multirun=True) if not o.startswith(OUTPUT)]
     root = Path(folders[-1].strip("'\"") if folders else "benchmark").expanduser().absolute()
     before, master = earlier.stored(root), composer.sweep_master(overrides)
-    everything = design(composer, master, protocol, before.get("entries", []))
-    entries = [jobs.entry for jobs in everything]
+    lineup = None
+    if suite:
+        protocol.suite, protocol.suite_version = suite.name, suite.version
+        if protocol.store:
+            suites.check_may_store(words)
+        lineup = Lineup(suite, composer, overrides, protocol)
+    runnable = (
+        lineup.runnable if lineup else design(composer, master, protocol, before.get("entries", []))
+    )
+    processes = _share_cores(runnable, master) if all_cores else 1
+    if lineup:
+        lineup.check_stored_runs(root, overrides)
+    entries = lineup.entries(root) if lineup else [jobs.entry for jobs in runnable]
     comparison = Comparison(root, protocol, entries, _command(words, composer))
-    _announce(comparison, everything)
+    everything = [jobs for jobs in runnable if not jobs.entry.stored_in]
     sources.add(jobs.settings.plain() for jobs in everything)
-    sources.warn_of_edited_helpers(root / "runs" / ".helpers.json", everything[0].settings.fresh)
+    stages = []
+    if everything:
+        _announce(comparison, everything)
+        is_fresh = everything[0].settings.fresh
+        sources.warn_of_edited_helpers(root / "runs" / ".helpers.json", is_fresh)
+        stages = _train(comparison, everything, composer, overrides, processes, sources, master)
 
-    processes = _share_cores(everything, master) if all_cores else 1
-    tuning, final = Stage(root, "tuning"), Stage(root, "final")
+    comparison.pace = _pace(stages, comparison) or before.get("pace", 1.0)
+    if any(stage.trained for stage in stages) or not _has_entries_of(before, comparison):
+        comparison.step_seconds = timing.where_runs_differ(comparison, runnable)
+    else:
+        comparison.step_seconds = before.get("step_seconds", {})
+    earlier.keep(comparison)
+    comparison.save()
+    rerun.write(comparison, composer, words, sources)
+    if lineup and protocol.store:
+        lineup.store()
+    return comparison
+
+
+def _train(
+    comparison: Comparison,
+    everything: list[Jobs],
+    composer: Composer,
+    overrides: list[str],
+    processes: int,
+    sources: Sources,
+    master: DictConfig,
+) -> list[Stage]:
+    tuning, final = Stage(comparison.root, "tuning"), Stage(comparison.root, "final")
     for jobs, number, study in _studies(everything):
         study.tuning = tuning.add([jobs.tuning(values, number) for values in study.draws])
-    final_runs = protocol.studies * sum(jobs.final_runs for jobs in everything)
+    final_runs = comparison.protocol.studies * sum(jobs.final_runs for jobs in everything)
     with Pool(processes, len(tuning) + final_runs) as pool:
         batch = Batch(everything[0].configs, pool)
         tuning.train(composer, overrides, batch)
@@ -62,16 +101,7 @@ def compare(composer: Composer, words: list[str], all_cores: bool = False) -> Co
     for jobs, key, values, runs in controls:
         if _are_the_same(runs[0], runs[1], jobs.entry.select):
             jobs.entry.no_effect[key] = values
-
-    comparison.pace = _pace([tuning, final], comparison) or before.get("pace", 1.0)
-    if tuning.trained or final.trained or not _has_entries_of(before, comparison):
-        comparison.step_seconds = timing.where_runs_differ(everything)
-    else:
-        comparison.step_seconds = before.get("step_seconds", {})
-    earlier.keep(comparison)
-    comparison.save()
-    rerun.write(comparison, composer, words, sources)
-    return comparison
+    return [tuning, final]
 
 
 def _studies(everything: list[Jobs]) -> Iterator[tuple[Jobs, int, Study]]:
@@ -86,7 +116,7 @@ def _share_cores(everything: list[Jobs], master: DictConfig) -> int:
     has_launcher = master.hydra.runtime.choices.get("launcher") or not placement.stays_here(master)
     if has_launcher or placement.needs_hydras_launcher(master):
         return 1
-    if not all(jobs.suits_one_core for jobs in everything):
+    if not everything or not all(jobs.suits_one_core for jobs in everything):
         return 1
     for jobs in everything:
         if jobs.settings.threads is None:
@@ -95,7 +125,7 @@ def _share_cores(everything: list[Jobs], master: DictConfig) -> int:
 
 
 def _check_any_trained(comparison: Comparison) -> None:
-    if all(study.best is None for entry in comparison.entries for study in entry.studies):
+    if all(study.best is None for entry in comparison.trained for study in entry.studies):
         why = next((run.summary["error"] for run in comparison.runs if "error" in run.summary), "")
         raise InputError(
             f"every tuning run failed or diverged. {why or 'Search lower learning rates'}"

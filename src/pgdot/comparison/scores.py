@@ -39,7 +39,7 @@ class Finalist:
     entry: Entry
     protocol: Protocol
     by_study: list[list[Run]]
-    step_seconds: float | None = None  #: where it was timed apart from its runs
+    step_seconds: float | None = None  #: if timed apart from its runs; NaN if it could not be
 
     @property
     def runs(self) -> list[Run]:
@@ -285,7 +285,8 @@ def contests(comparison: Comparison) -> list[Contest]:
     protocol = comparison.protocol
 
     def finalist(entry: Entry) -> Finalist:
-        seconds = comparison.step_seconds.get(entry.problem, {}).get(entry.optimizer)
+        timed = comparison.step_seconds.get(entry.problem)
+        seconds = timed.get(entry.optimizer, math.nan) if timed else None
         return Finalist(entry, protocol, [study.final for study in entry.studies], seconds)
 
     by_problem = comparison.by_problem().items()

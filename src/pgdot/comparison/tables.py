@@ -1,6 +1,7 @@
 """A benchmark's results as data frames, which its CSV files hold."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,14 +30,16 @@ def _each(everything: list[Contest]) -> Iterator[tuple[Contest, Finalist, Row]]:
 
 def table(everything: list[Contest]) -> pd.DataFrame:
     """A row per problem and optimizer. Nothing in it depends on the clock."""
-    rows, compared = [], []
+    rows, families = [], defaultdict(list)
     for contest, one, names in _each(everything):
         rows.append(row := names | _row(contest, one))
         if not (one.runs and contest.baseline.runs):
             row["verdict"] = "no baseline" if one.runs else "no setting trained"
         elif one is not contest.baseline:
-            compared.append((row, contest.compare(one, contest.baseline)))
-    _add_verdicts(compared)
+            family = contest.protocol.family_of(one.entry.optimizer)
+            families[family].append((row, contest.compare(one, contest.baseline)))
+    for compared in families.values():
+        _add_verdicts(compared)
     frame = pd.DataFrame(rows)
     return frame.reindex(columns=[*(name for name in frame if name not in _LAST), *_LAST])
 

@@ -1,32 +1,34 @@
 """Time each winner's step in one and the same loop, where their own runs took different ones."""
 
-import itertools
 import logging
 import math
+from collections import defaultdict
 
 from pgdot.comparison.design import Jobs
+from pgdot.comparison.record import Comparison, Entry
 from pgdot.errors import brief
 
 log = logging.getLogger(__name__)
 
 
-def where_runs_differ(everything: list[Jobs]) -> dict[str, dict[str, float]]:
+def where_runs_differ(comparison: Comparison, runnable: list[Jobs]) -> dict[str, dict[str, float]]:
     """The seconds by problem and optimizer, for the problems that need them."""
-    found = {}
-    trained = [jobs for jobs in everything if any(study.final for study in jobs.entry.studies)]
-    trained.sort(key=lambda jobs: jobs.entry.problem)
-    for problem, group in itertools.groupby(trained, lambda jobs: jobs.entry.problem):
-        rivals = list(group)
-        if _took_one_loop(rivals):
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    needed = {name for name, own in comparison.by_problem().items() if not _took_one_loop(own)}
+    for jobs in sorted(runnable, key=lambda jobs: jobs.entry.problem):  # rivals soon after another
+        entry = jobs.entry
+        if entry.problem not in needed or not any(study.final for study in entry.studies):
             continue
-        seconds = {jobs.entry.optimizer: _of_the_winner(jobs) for jobs in rivals}
-        if all(map(math.isfinite, seconds.values())):
-            found[problem] = seconds
-    return found
+        if math.isfinite(seconds := _of_the_winner(jobs)):
+            found[entry.problem][entry.optimizer] = seconds
+    return dict(found)
 
 
-def _took_one_loop(rivals: list[Jobs]) -> bool:
-    runs = (run for jobs in rivals for study in jobs.entry.studies for run in study.final)
+def _took_one_loop(rivals: list[Entry]) -> bool:
+    """And on this machine."""
+    if any(entry.stored_in for entry in rivals):
+        return False
+    runs = (run for entry in rivals for study in entry.studies for run in study.final)
     return len({run.summary.get("stepped") for run in runs if run.complete}) <= 1
 
 

@@ -11,7 +11,7 @@ from pgdot.planning.build_scheduler import Schedule
 from pgdot.planning.plan import Plan
 from pgdot.training.plain_loop import PlainLoop
 
-_WARM_UP, _STEPS, _SECONDS = 3, 300, 0.5
+_WARM_UP, _STEPS, _SECONDS = 3, 300, 0.25
 _FEWEST_STEPS = 20  # some optimizers do more at every tenth
 
 
