@@ -21,6 +21,7 @@ def without_figures():
     with (
         patch("pgdot.comparison.report._pictures", return_value=[]),
         patch("pgdot.comparison.figures.performance_profile"),
+        patch("pgdot.comparison.figures.standings"),
         patch("pgdot.analysis.html.pages.Files.add_figure", return_value=Path(__file__)),
         patch("pgdot.analysis.html.pages.get_plotlyjs", return_value=""),
     ):

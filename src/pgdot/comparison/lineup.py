@@ -20,7 +20,6 @@ from pgdot.comparison.record import Entry
 from pgdot.comparison.rerun import loaded_packages
 from pgdot.comparison.stage import Stage
 from pgdot.comparison.suite import Suite, key_of, note_as_used, short_name
-from pgdot.config import spelling
 from pgdot.config.composer import Composer
 from pgdot.config.resolve import SKIP_KEY
 from pgdot.config.schema import Settings
@@ -103,11 +102,7 @@ class Lineup:
         return design.compose(self._composer, master, protocol, [])
 
     def _compose_rival(self, rival: str) -> list[_Rival]:
-        if rival not in self._composer.options("optimizer") and "/" not in rival:
-            known = self._composer.options("optimizer")
-            raise InputError(
-                f"the suite's rival {spelling.unknown_choice('optimizer', rival, known)}"
-            )
+        self._composer.sweep_master([f"optimizer={rival}"])  # refuses a name that has no file
         try:
             composed = self._of(rival, self._suite.ranges_of(rival))
         except InputError:  # its package is missing, which stored results do without

@@ -96,9 +96,11 @@ def headline(frame: pd.DataFrame, everything: list[Contest]) -> str:
     entries = [one.entry for contest in everything for one in contest.finalists]
     stored = {entry.optimizer for entry in entries if entry.stored_in}
     for row in (row for row in rows if stored and row["optimizer"] not in stored):
-        text = f"Of {len(rows)}, {row['optimizer']} is in place {_place(row)}"
+        text = f"{row['optimizer']} is in place {_place(row)} among {len(rows)} optimizers"
         if row["problems"] < len(everything):
-            text += f", ranked on the {row['problems']} problems that it can run"
+            text += (
+                f", ranked on {row['problems']} of the problems, since it cannot run on the rest"
+            )
         parts.append(f"{text}.")
     return " ".join(parts)
 
