@@ -248,7 +248,10 @@ class PerturbedOptimizer(Optimizer):
             return
         needed = 0
         for param, options, state, _ in members:
-            history.prepare(state, param, options)
+            try:
+                history.prepare(state, param, options)
+            except torch.OutOfMemoryError:
+                raise history.too_large(members) from None
             if options["history"] is None and options["counts"] == "exact":
                 needed += (state["recorded"] + 1) * param.numel() * param.element_size()
         if needed > self._max_history_bytes:

@@ -1,6 +1,6 @@
 """The occupation counts L and R of Section 4, and the probability p that follows from them.
 
-This is the torch code, which a GPU runs. ``backend/kernel.py`` does the same on the CPU.
+This torch code defines them. ``kernel.py`` and ``gpu_kernel.py`` in ``backend`` repeat it.
 """
 
 import math

@@ -38,13 +38,27 @@ def prepare(state: State, x: Tensor, options: Options) -> None:
         return
     for key in ("history", *MOMENTS):
         state.pop(key, None)
-    state.update(kind=kind, recorded=0)
+    state.pop("kind", None)  # until the memory is there
     if is_exact:
         state["history"] = () if length is None else _new_buffer(x, int(length))
-        return
-    for key in MOMENTS:
+    else:
         layout = torch.contiguous_format
-        state[key] = torch.zeros_like(x, dtype=working_dtype(x), memory_format=layout)
+        for key in MOMENTS:
+            state[key] = torch.zeros_like(x, dtype=working_dtype(x), memory_format=layout)
+    state.update(kind=kind, recorded=0)
+
+
+def too_large(members: list[ActiveParam]) -> torch.OutOfMemoryError:
+    """For when their histories do not fit."""
+    size = 0
+    for param, options, _, _ in members:
+        slots = (options["history"] or 1) if options["counts"] == "exact" else len(MOMENTS)
+        size += slots * shards.local(param).numel() * param.element_size()
+    return torch.OutOfMemoryError(
+        f"the optimizer's history takes {size / 2**30:,.1f} GiB, which does not fit on "
+        f"{members[0].param.device}: lower history, or set counts='moments', which keeps two "
+        "numbers for each weight"
+    )
 
 
 def _has_shape(state: State, shape: torch.Size) -> bool:

@@ -1,12 +1,16 @@
 """Move the weights: by occupation counts (PGDOT, equation 1), or uniformly in a ball (PGD)."""
 
+import importlib.util
 import math
-from typing import NamedTuple
+import warnings
+from functools import cache
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pgdot.optim.backend import compiled, shards, streams
+from pgdot.optim.backend import compiled, gpu, shards, streams
 from pgdot.optim.backend.layout import (
     ActiveParam,
     Piece,
@@ -18,6 +22,11 @@ from pgdot.optim.backend.layout import (
 from pgdot.optim.backend.packs import Pack, Placed, packs, place
 from pgdot.optim.perturbation.counts import count, left_probability_with
 from pgdot.optim.perturbation.parts import Weight
+
+_SAMPLE_RULES = (
+    {"ties": "left", "window": math.inf, "alpha": 5},
+    {"ties": "split", "window": 0.3, "alpha": 31},
+)
 
 
 class Draw(NamedTuple):
@@ -35,17 +44,71 @@ class Draw(NamedTuple):
 
 def add_occupation_noise(members: list[ActiveParam], draw: Draw) -> None:
     """Move each coordinate by r/√d · Unif(0, 1): left with probability p, else right."""
-    for_kernel: dict[object, list[Placed]] = {}
+    for_kernels: dict[tuple[ModuleType, object], list[Placed]] = {}
     for_torch = []
     for member, first in place(members, draw.height):
-        if compiled.takes(member.param, member.options, member.state):
-            for_kernel.setdefault(group_key(member), []).append((member, first))
+        if kernel := _kernel_for(member, draw):
+            for_kernels.setdefault((kernel, group_key(member)), []).append((member, first))
         else:
             for_torch.append((member, first))
-    for placed in for_kernel.values():
-        compiled.perturb(placed, draw.rows, draw.states, draw.height, draw.step(placed[0][0]))
-    for pack in packs(for_torch, draw.height):
+    for (kernel, _), placed in for_kernels.items():
+        kernel.perturb(placed, draw.rows, draw.states, draw.height, draw.step(placed[0][0]))
+    _perturb_with_torch(for_torch, draw)
+
+
+def _perturb_with_torch(placed: list[Placed], draw: Draw) -> None:
+    for pack in packs(placed, draw.height):
         pack.add(signed_uniforms(pack, draw).mul_(draw.step(pack.members[0])), draw.rows)
+
+
+def _kernel_for(member: ActiveParam, draw: Draw) -> ModuleType | None:
+    param = member.param
+    if compiled.takes(param, member.options, member.state):
+        return compiled
+    if gpu.can_serve(member, len(draw.rows), draw.height) and is_trusted(param.device, param.dtype):
+        return gpu
+    return None
+
+
+@cache
+def is_trusted(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether Triton's kernel compiles on this machine, and gives torch's bits on a sample."""
+    if importlib.util.find_spec("triton") is None:  # torch comes without it, as on Windows
+        return False
+    try:
+        if all(_agrees(device, dtype, rule) for rule in _SAMPLE_RULES):
+            return True
+        trouble = "does not give torch's numbers"
+    except Exception as error:
+        first_line = str(error).strip().partition("\n")[0]
+        trouble = f"does not run ({type(error).__name__}: {first_line[:200]})"
+    warnings.warn(
+        f"pgdot's Triton kernel for {dtype} on {device} {trouble}, so the slower torch code "
+        f"perturbs. Its noise is the same. {gpu.SWITCH}=0 skips this attempt.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+def _agrees(device: torch.device, dtype: torch.dtype, rule: dict[str, Any]) -> bool:
+    options = rule | {"counts": "exact", "history": 6, "radius": 20.0}
+    widths = gpu.BLOCK + 300, 3
+    draw = Draw([0, 1], [streams.start(0), streams.start(1)], 2, sum(widths))
+
+    def sample() -> list[Placed]:
+        members = []
+        for width in widths:  # eighths, so that many tie
+            values = streams.bits([width], 0, 7 * 2 * width, device).view(7, 2, width) % 9 / 8
+            state = {"history": values[1:].to(dtype), "recorded": 5}
+            members.append(ActiveParam(values[0].to(dtype), options, state, 0))
+        return place(members, draw.height)
+
+    by_kernel, by_torch = sample(), sample()
+    gpu.perturb(by_kernel, draw.rows, draw.states, draw.height, draw.step(by_kernel[0][0]))
+    _perturb_with_torch(by_torch, draw)
+    pairs = zip(by_kernel, by_torch, strict=True)
+    return all(torch.equal(one.param, other.param) for (one, _), (other, _) in pairs)
 
 
 def signed_uniforms(pack: Pack, draw: Draw, weight: Weight | None = None) -> Tensor:
