@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
+NEEDS_A_GPU := import sys, torch; torch.cuda.is_available() or sys.exit("torch finds no GPU here: make test-cuda emulates one")
 # The checks start many processes, each of which would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs hooks test-slow test-stuck test-cuda test-ecosystem test-slurm test-wheel
+.PHONY: run test lint docs hooks test-slow test-stuck test-cuda test-gpu test-gpu-optimizers test-ecosystem test-slurm test-wheel
 
 run: .venv/installed
 	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
@@ -32,6 +33,17 @@ test-stuck: .venv/ecosystem/installed
 
 test-cuda: .venv/installed
 	PYTHONPATH=tests $(BIN)/pytest -q -p support.emulated_cuda -m cuda
+
+test-gpu: .venv/installed
+	$(BIN)/python -c '$(NEEDS_A_GPU)'
+	$(BIN)/pytest -q -m "cuda or triton"
+	$(BIN)/python scripts/benchmark_gpu.py
+
+# With any Python that has torch and pytest. It installs nothing.
+test-gpu-optimizers:
+	$(PYTHON) -c '$(NEEDS_A_GPU)'
+	PYTHONPATH=src $(PYTHON) -m pytest -q --noconftest -m triton tests/optim/backend/test_gpu_kernel.py
+	PYTHONPATH=src $(PYTHON) scripts/benchmark_gpu.py --steps 0
 
 test-ecosystem: .venv/ecosystem/installed
 	.venv/ecosystem/bin/python -m pytest -q -n 2 --dist loadfile tests/ecosystem/test_*.py

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import weakref
 from functools import partial
 
 import pytest
@@ -12,8 +13,16 @@ from support.steps import update
 from support.stuck import QUICK, assert_identical, decided, in_trial, network, saved_and_loaded
 from torch import nn
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
 import pgdot
+from pgdot.config.composer import Composer
+from pgdot.optim.perturbation import noise
+from pgdot.planning.resources import Allocation
+from pgdot.results.sweep import SweepRecord
+from pgdot.sweep import preflight
+from pgdot.sweep.job import Job
+from pgdot.training.module import BlockModule
 
 pytestmark = [
     pytest.mark.cuda,
@@ -82,6 +91,110 @@ def test_the_trainer_on_the_gpu_agrees_with_the_cpu(cli):
     cli.train(line)
     expected = cli.run().summary["final_loss"]
     assert cli.run("cuda").summary["final_loss"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("way", ["", "trainer.gradient_clip_val=1"], ids=["plain loop", "Trainer"])
+def test_a_transformer_resumes_exactly(cli, monkeypatch, way):
+    line = f"problem=small/transformer model.depth=1 steps=4 log_every=1 skip_test=true {way}"
+    line += " optimizer=pgdot optimizer.grad_threshold=99 optimizer.cooldown=1 block_steps=1"
+    line += " device=cuda"
+    cli.train(f"{line} output_dir=straight")
+    (partial(interrupt_fit, batches=2) if way else interrupt)(cli, monkeypatch, line)
+    cli.train(line)
+    assert metrics(cli.run()).equals(metrics(cli.run("straight")))
+    assert cli.run().summary["tf32"] == {"matmul": False, "convolution": True}
+
+
+@pytest.mark.parametrize(
+    ("line", "device"),
+    [
+        ("problem=staircase steps=2", "cpu"),
+        ("problem=wells steps=2", "cpu"),
+        ("problem=small/pinn steps=1", "cpu"),
+        (f"{DIGITS} steps=1 num_seeds=32", "cpu"),
+        (f"{DIGITS} steps=1 problem.n_hidden=20000", "cuda"),
+        (f"{DIGITS} steps=1 model=cnn model.width=2", "cpu"),
+        (f"{DIGITS} steps=1 model=cnn model.width=32", "cuda"),
+        (f"{DIGITS} steps=1 +model._target_=rivalry.NeedsAGpu", "cuda"),
+    ],
+)
+def test_auto_takes_the_gpu_only_for_a_large_step(cli, line, device):
+    said = cli.train(f"{line} optimizer=sgd device=auto", PLUGINS).err
+    assert cli.run().summary["device"] == device
+    assert f"takes the GPU for {int(device == 'cuda')} run" in said
+
+
+def test_a_run_that_began_on_the_gpu_goes_on_there(cli, monkeypatch):
+    line = "problem=staircase steps=4 block_steps=1"
+    interrupt(cli, monkeypatch, f"{line} device=cuda")
+    cli.train(f"{line} device=auto")
+    assert cli.run().summary["device"] == "cuda"
+
+
+def test_a_slurm_job_without_a_gpu_takes_none_and_a_task_takes_its_own(cli, monkeypatch):
+    def in_a_job(allocation, line):
+        config = Composer().master([*line.split(), "logger=none"], multirun=False)
+        entry = preflight.check_config([], config, config.hydra.runtime.choices)
+        Job(SweepRecord.new(cli.folder), allocation, Composer(), [0]).train_checked(0, entry)
+        return plans.pop().device, torch.cuda.current_device()
+
+    plans, line = [], f"{DIGITS} model=cnn model.width=32"
+    monkeypatch.setattr("pgdot.sweep.job.execute", lambda plan, *_: plans.append(plan) or True)
+    assert in_a_job(Allocation(remote=True), line) == ("cpu", 0)
+    assert in_a_job(Allocation(remote=True, remote_gpu=True), line) == ("cuda", 0)
+    if torch.cuda.device_count() > 1:
+        monkeypatch.setenv("SLURM_LOCALID", "1")
+        tasks = Allocation(remote=True, remote_gpu=True, tasks=2)
+        try:
+            assert in_a_job(tasks, f"{line} ++trainer.devices=2") == ("cuda", 1)
+        finally:
+            torch.cuda.set_device(0)
+
+
+def test_a_finished_run_frees_its_data(cli, monkeypatch):
+    copies, held, start = [], [], BlockModule.on_train_start
+
+    def counting(self):
+        copies.append(weakref.ref(self.problem.train_inputs))
+        held.append(sum(copy() is not None for copy in copies))
+        start(self)
+
+    monkeypatch.setattr(BlockModule, "on_train_start", counting)
+    cli.train(f"-m {DIGITS} steps=1 device=cuda seed=range(3)")
+    assert held == [1, 1, 1]
+
+
+class Waits(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        reads = func.__name__ in ("item", "tolist", "equal", "__bool__", "cpu", "__float__")
+        self.count += int(reads and args[0].is_cuda)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("seeds", [1, 2])
+@pytest.mark.parametrize("optimizer", ["muon", "schedule_free"])
+def test_a_rivals_step_does_not_wait_for_the_device(cli, optimizer, seeds):
+    counts = []
+    for steps in (1, 2):
+        line = f"{DIGITS} model=cnn model.width=2 optimizer={optimizer} num_seeds={seeds}"
+        with Waits() as waits:
+            cli.train(f"{line} steps={steps} device=cuda checkpoint_seconds=99 fresh=true")
+        counts.append(waits.count)
+    assert counts[1] == counts[0] > 0
+
+
+def test_without_a_driver_the_kernel_is_one_warning(machine):
+    noise.is_trusted.cache_clear()
+    x = torch.zeros(50, device="cuda", requires_grad=True)
+    x.grad = torch.zeros_like(x)
+    optimizer = pgdot.PGDOT([x], cooldown=0)
+    with pytest.warns(RuntimeWarning, match="Triton kernel .* does not run") as said:
+        for _ in range(3):
+            optimizer.step()
+    assert len(said) == 1
+    assert optimizer.activity.perturbations == 3
 
 
 # Trials and the diagnosis

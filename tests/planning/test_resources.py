@@ -112,6 +112,10 @@ def test_kernels_are_deterministic_during_a_run_and_as_before_after_it(monkeypat
     with resources.deterministic("cuda"):
         assert torch.are_deterministic_algorithms_enabled()
         assert torch.backends.cudnn.deterministic and not torch.backends.cudnn.benchmark
+        assert not torch.backends.cuda.flash_sdp_enabled()
+        assert not torch.backends.cuda.mem_efficient_sdp_enabled()
+    with resources.deterministic("cuda", keeps_fused_attention=True):
+        assert torch.backends.cuda.flash_sdp_enabled()
     assert torch.backends.cudnn.benchmark and not torch.are_deterministic_algorithms_enabled()
 
 

@@ -1,11 +1,13 @@
 """``Plan``: all that a run needs, built and checked before it trains, and its folder on disk."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pgdot.config.schema import Beside, ModulesOptimizer, OwnOptimizer, Plateau, Restart, Settings
 from pgdot.errors import InputError
 from pgdot.planning import build_trainer, load_data, resources
+from pgdot.planning.auto_device import device_of
 from pgdot.planning.build_logger import LoggerRecipe, logger_recipes
 from pgdot.planning.build_optimizer import OptimizerRecipe, optimizer_recipe
 from pgdot.planning.build_probes import Recording
@@ -73,7 +75,9 @@ def make_plan(
     settings: Settings, allocation: resources.Allocation, known: Identity | None = None
 ) -> Plan:
     known = known or identify(settings)
-    device = resources.device(settings, allocation)
+    device = device_of(
+        settings, allocation, known.folder, partial(_shared_problem, settings, known, "cpu")
+    )
     problem = _shared_problem(settings, known, device)
     is_own = isinstance(settings.optimizer, ModulesOptimizer)
     recipe = None if is_own else optimizer_recipe(settings, problem)

@@ -52,7 +52,9 @@ def rehearse(problem: Lightning, recipe: TrainerRecipe, recording: Recording) ->
     with (
         quiet_lightning(),
         interruptible(),
-        resources.deterministic(recipe.device or "cpu"),
+        resources.deterministic(
+            recipe.device or "cpu", resources.keeps_fused_attention(recipe.settings)
+        ),
         torch.enable_grad(),
         tempfile.TemporaryDirectory() as folder,
     ):

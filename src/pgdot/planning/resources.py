@@ -4,14 +4,16 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import joblib
 import psutil
 import torch
 from filelock import FileLock, Timeout
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from pgdot.config.schema import Beside, Plateau, Restart, Settings
 from pgdot.errors import InputError, brief
@@ -41,6 +43,7 @@ class Allocation:
     tasks: int = 1  #: of a SLURM job, on all its nodes
     runs: int = 1  #: how many of the command's runs one process gets, finished or not
     in_benchmark: bool = False
+    without_gpu: bool = False  #: a SLURM job that asked for none, though its node may have some
 
     @property
     def has_own_bar(self) -> bool:
@@ -50,7 +53,7 @@ class Allocation:
 
 def device(settings: Settings, allocation: Allocation) -> str | None:
     """None for another machine's GPU, on which nothing can be tried from here."""
-    if settings.device == "auto" and settings.compiled is True:
+    if settings.device == "auto" and (settings.compiled is True or allocation.without_gpu):
         return "cpu"
     if not allocation.remote:
         return choose_device(settings.device, parallel=allocation.parallel)
@@ -101,6 +104,18 @@ def check_tasks(devices: int, nodes: int, allocation: Allocation) -> None:
         raise InputError(
             "launcher=parallel gives each run one GPU: leave out either it or trainer.devices"
         )
+
+
+def use_the_tasks_gpu(settings: Settings, allocation: Allocation) -> None:
+    """Each task of a SLURM job tries its run on the GPU of its first rank."""
+    if allocation.tasks == 1 or settings.device == "cpu" or not torch.cuda.is_available():
+        return
+    count, given = torch.cuda.device_count(), (settings.trainer or {}).get("devices")
+    gpus = given if isinstance(given, list) else range(given if isinstance(given, int) else count)
+    tasks_here = max(1, allocation.tasks // allocation.nodes)
+    task = int(os.environ.get("SLURM_LOCALID", 0)) % tasks_here
+    if gpus:
+        torch.cuda.set_device(gpus[task * len(gpus) // tasks_here] % count)
 
 
 def check_processes(devices: int, workers: int, allocation: Allocation) -> None:
@@ -232,19 +247,40 @@ def claim_gpu(gpus: tuple[int, ...], folder: Path) -> Iterator[int]:
         time.sleep(0.5)
 
 
+def gpu_circumstances() -> dict[str, Any]:
+    """For a run's summary. TF32 is left as torch, or the user's code, has set it."""
+    backends: Any = torch.backends
+    if hasattr(backends.cudnn, "conv"):  # from torch 2.9 on, asking the older way can raise
+        found = backends.cuda.matmul.fp32_precision, backends.cudnn.conv.fp32_precision
+        matmul, convolution = (precision == "tf32" for precision in found)
+    else:
+        matmul, convolution = backends.cuda.matmul.allow_tf32, backends.cudnn.allow_tf32
+    tf32 = {"matmul": matmul, "convolution": convolution}
+    return {"gpu": torch.cuda.get_device_name(), "tf32": tf32}
+
+
 @contextmanager
-def deterministic(device: str) -> Iterator[None]:
+def deterministic(device: str, keeps_fused_attention: bool = False) -> Iterator[None]:
     """A resumed run can equal an unbroken one only if the GPU's kernels repeat themselves."""
     cudnn = torch.backends.cudnn
     before = cudnn.deterministic, cudnn.benchmark
     was_strict = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
     cudnn.deterministic, cudnn.benchmark = True, False
+    attention: AbstractContextManager[Any] = nullcontext()
     if device == "cuda" and not was_strict:
         torch.use_deterministic_algorithms(True, warn_only=True)
+        if not keeps_fused_attention:  # whose backward pass repeats itself only in strict mode
+            attention = sdpa_kernel(SDPBackend.MATH)
     try:
-        yield
+        with attention:
+            yield
     finally:
         cudnn.deterministic, cudnn.benchmark = before
         if torch.are_deterministic_algorithms_enabled() or was_strict:  # a Trainer may set it too
             torch.use_deterministic_algorithms(was_strict, warn_only=only_warned)
+
+
+def keeps_fused_attention(settings: Settings) -> bool:
+    """Whoever sets ``trainer.deterministic`` has chosen: strict mode, or none."""
+    return (settings.trainer or {}).get("deterministic") is not None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pgdot.errors import blaming
 from pgdot.problems import seeding
 
 _MOST_KEPT_SAMPLES = 2**16
@@ -75,6 +76,28 @@ class Problem(nn.Module):
     def smoothness(self) -> Smoothness | None:
         """Constants for the theory forms, where they are known."""
         return None
+
+    @property
+    def least_flops(self) -> int:
+        """Of one seed's forward pass, if each sample meets each weight only once."""
+        epochs = getattr(self, "epochs", None)
+        return 2 * self.d * (epochs.batch_size if epochs else 1)
+
+    @cached_property
+    def flops(self) -> int:
+        """The same as torch counts them on the CPU, which is for products and convolutions."""
+        from torch.utils.flop_counter import FlopCounterMode  # it imports Triton
+
+        with (
+            blaming("the problem fails on the CPU", "set device=cuda"),
+            FlopCounterMode(display=False) as counter,
+            torch.enable_grad(),
+        ):
+            self._forward_once()
+        return int(counter.get_total_flops())
+
+    def _forward_once(self) -> None:
+        """Only for a user's code."""
 
     def working_bytes(self) -> int:
         """Roughly the memory that one seed's evaluation takes."""

@@ -53,7 +53,12 @@ def loss_and_accuracy(
         # Tied classes share the credit, which is also several times faster than argmax.
         winners = log_p.eq_(best).sum(1)
         totals = totals + torch.stack([loss, picked.eq_(best[:, 0]).div_(winners).sum(1)])
-    return tuple(totals.double() / len(inputs))
+    return tuple(in_float64(totals) / len(inputs))
+
+
+def in_float64(values: Tensor) -> Tensor:
+    """Apple's MPS has no such type, so there they move to the CPU first."""
+    return (values.cpu() if values.is_mps else values).double()
 
 
 def escape_level(n_classes: int) -> float:

@@ -45,7 +45,9 @@ class Job:
     ) -> None:
         self.plans: dict[int, Plan] = {}  #: those that were made in this process
         self._sweep, self._numbers = sweep, numbers
-        self._allocation = dataclasses.replace(allocation, remote=False)
+        self._allocation = dataclasses.replace(
+            allocation, remote=False, without_gpu=allocation.remote and not allocation.remote_gpu
+        )
         self._import_folders, self._config_dir = composer.import_folders, composer.config_dir
         name = composer.config_name
         self._flags = [f"--config-name={name}"] if name != "config" else []
@@ -111,7 +113,9 @@ class Job:
                 torch.cuda.set_device(gpu)
             if (plan := self.plans.pop(number, None)) is None:
                 with chdir(self._typed_in):  # hydra.job.chdir must not change what a path means
-                    plan = make_plan(settings(), self._allocation, known)
+                    checked = settings()
+                    resources.use_the_tasks_gpu(checked, self._allocation)
+                    plan = make_plan(checked, self._allocation, known)
                 if not self._numbers:
                     check_objective(plan)
                 if known is None:

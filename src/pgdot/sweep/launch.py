@@ -73,7 +73,7 @@ def launch(
         allocation: Allocation | None
         if has_sweeper:  # each job is planned when it comes
             trials = master.hydra.sweeper.get("n_trials") or 1
-            allocation = placement.allocation(master, None, n_runs=trials)
+            allocation = placement.allocation(master, None, trials)
             if settings.device == "cuda":
                 allocation = placement.share_gpus(master, allocation, needed=0)
         else:
@@ -133,7 +133,7 @@ def _plan(
     if in_benchmark:
         allocation = placement.of_a_benchmark(master)
     else:
-        allocation = placement.allocation(master, count, n_runs=len(entries))
+        allocation = placement.allocation(master, count, len(entries))
     keep = placement.stays_here(master) and not in_benchmark
     needed = preflight.plan_pending(entries, allocation, sweep.id, keep)
     return placement.share_gpus(master, allocation, needed) if needed else allocation

@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -151,11 +152,14 @@ def _difference(entry: Entry, run: Run, where: "Allocation") -> str | None:
 
 def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep: bool) -> int:
     """Try the plug-ins, and give each run its folder. Returns the most GPU memory needed."""
+    import torch
+
     from pgdot.planning.logged import check_objective
     from pgdot.planning.plan import create_run_folder, make_plan
     from pgdot.training.block import runner
 
     needed, process, limit = 0, psutil.Process(), None
+    devices: Counter[str | None] = Counter()
     for entry in entries:
         if entry.settings and entry.is_pending:
             try:
@@ -168,9 +172,17 @@ def plan_pending(entries: list[Entry], where: "Allocation", sweep_id: str, keep:
                 entry.refusal = str(error)
                 continue
             needed = max(needed, plan.needed_bytes if plan.device == "cuda" else 0)
+            if plan.settings.device == "auto":
+                devices[plan.device] += 1
             limit = limit or process.memory_info().rss + _PLAN_BYTES
             keep = keep and process.memory_info().rss < limit
             entry.plan = plan if keep else None
+    if devices and not (where.remote or where.parallel) and torch.cuda.is_available():
+        log.info(
+            "device=auto takes the GPU for %d run(s) and the CPU, where small ones are faster, for "
+            "%d. To choose, set device=cuda or cpu.",
+            *(devices["cuda"], devices["cpu"]),
+        )
     return needed
 
 

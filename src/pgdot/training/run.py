@@ -1,6 +1,7 @@
 """``execute``: lock a run's folder, then skip the run, resume it or start it."""
 
 import copy
+import gc
 import itertools
 import logging
 import platform
@@ -19,6 +20,7 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from pgdot.config.schema import Settings
 from pgdot.errors import InputError, brief
 from pgdot.messages import quiet_lightning
 from pgdot.planning import corrections, plugins, resources
@@ -67,6 +69,8 @@ def execute(
                 if pending:
                     trained = True
                     _attempt(plan, previous, command, signals, tasks)
+            if pending and plan.device == "cuda":
+                gc.collect()  # a Trainer and its module refer to each other, and hold GPU memory
             signals.deliver()
             # Still here: the signal's handler ignores it, as submitit's does SIGTERM.
             if not (pending and signals.received):
@@ -91,6 +95,7 @@ def _attempt(
                 settings, plan.problem, plan.allocation, tasks.ranks_each, is_compiled
             ),
             **({"compiled": True} if is_compiled else {}),
+            **(resources.gpu_circumstances() if plan.device == "cuda" else {}),
             **_provenance(),
             "user_git_commit": _users_commit(
                 Path(command["config_dir"] or Path.cwd()), command["sweep"]
@@ -119,7 +124,7 @@ def _attempt(
             extra["continued_from"] = name
             folder.write_summary({**previous, **extra, "revision": REVISION})
 
-        with training_mode(extra):
+        with training_mode(settings, extra):
             if plan.trainer is None:
                 is_new = not (resumes or settings.fresh)
                 inherited = continuation.inherit(plan, is_compiled, note_origin) if is_new else []
@@ -142,12 +147,12 @@ def _attempt(
 
 
 @contextmanager
-def training_mode(extra: dict[str, Any], rank: int = 0) -> Iterator[None]:
+def training_mode(settings: Settings, extra: dict[str, Any], rank: int = 0) -> Iterator[None]:
     with (
         quiet_lightning(),
         _as_rank(rank),
         resources.cpu_mode(extra["threads"]),
-        resources.deterministic(extra["device"]),
+        resources.deterministic(extra["device"], resources.keeps_fused_attention(settings)),
     ):
         plugins.seed_imports()  # so that nothing depends on the jobs before this one
         yield

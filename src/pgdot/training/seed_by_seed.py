@@ -1,6 +1,7 @@
 """One optimizer for each of a run's stacked seeds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from pgdot.planning.optimizer_step import naming_create_graph
 from pgdot.problems import seeding
 from pgdot.problems.base import Evaluator, Problem
 from pgdot.put_back import putting_back
+from pgdot.training.first_touch import FirstTouch
 
 _Evaluation = tuple[Tensor, Sequence[Tensor | None]]  # a loss and its gradients
 
@@ -23,12 +25,15 @@ class SeedBySeed(Optimizer):
     With ``flat`` it sees one vector, which is faster and all the same to an elementwise optimizer.
     """
 
+    _calls_closure_first = True  # as far as the steps so far tell
+    _is_apart = True
+
     def __init__(
         self, x: Tensor, problem: Problem, evaluator: Evaluator, recipe: OptimizerRecipe, flat: bool
     ) -> None:
         super().__init__([x], {})
         self._problem, self._evaluator, self._flat = problem, evaluator, flat
-        self._create_graph = recipe.create_graph
+        self._create_graph, self._is_apart = recipe.create_graph, recipe.apart
         self._points = [[row] if flat else problem.split(row) for row in x.detach()]
         self._grads = [[row] if flat else problem.split(row) for row in evaluator.grad]
         self._params: list[list[Tensor]] = []
@@ -48,8 +53,12 @@ class SeedBySeed(Optimizer):
         if self._create_graph:
             return torch.stack([self._step_with_graph(row) for row in range(len(self._params))])
         losses = closure()
-        for row, is_finite in enumerate(losses.isfinite().tolist()):
-            if is_finite:  # a diverged seed could make the optimizer raise, and stop the others
+        # A diverged seed could make the optimizer raise or hang. On a GPU, asking would be a wait.
+        may_ask = losses.is_cpu or self._is_apart
+        for row, is_finite in enumerate(
+            losses.isfinite().tolist() if may_ask else [True] * len(losses)
+        ):
+            if is_finite:
                 self.step_one(closure, row, losses[row])
         return losses
 
@@ -77,10 +86,13 @@ class SeedBySeed(Optimizer):
 
     def _step(self, row: int, first: _Evaluation, evaluate: Callable[[], _Evaluation]) -> None:
         optimizer, known = self.optimizers[row], [first]
+        watch = FirstTouch()
 
         @torch.no_grad()
         def closure() -> Any:
-            if known and all(map(torch.equal, self._params[row], self._points[row])):
+            if known and (
+                watch.stop() or all(map(torch.equal, self._params[row], self._points[row]))
+            ):
                 return self._hand_over(row, known.pop())
             known.clear()
             self.take_point(row)
@@ -93,9 +105,21 @@ class SeedBySeed(Optimizer):
         if self._flat and type(optimizer).__module__.startswith("torch."):
             optimizer.step()
         else:
-            with naming_create_graph(optimizer, self._create_graph):
+            is_watched = self._calls_closure_first and not first[0].is_cpu  # there, comparing waits
+            with self._stepping(optimizer, first[0]), watch if is_watched else nullcontext():
                 optimizer.step(closure)
+            self._calls_closure_first &= not watch.was_touched
         self.take_point(row)
+
+    @contextmanager
+    def _stepping(self, optimizer: Optimizer, loss: Tensor) -> Iterator[None]:
+        """A seed that has diverged stops neither the run nor the others."""
+        try:
+            with naming_create_graph(optimizer, self._create_graph):
+                yield
+        except Exception:
+            if loss.isfinite():
+                raise
 
     @torch.enable_grad()  # a copy keeps the graph
     def _hand_over(self, row: int, evaluation: _Evaluation) -> Tensor:

@@ -252,3 +252,11 @@ class Rebinds(torch.optim.SGD):
     def step(self, closure=None):
         for param in self.param_groups[0]["params"]:
             param.data = param.data - param.grad.mul_(self.defaults["lr"])
+
+
+class NeedsAGpu(nn.Linear):
+    def __init__(self):
+        super().__init__(100, 10)
+
+    def forward(self, images):
+        return super().forward(images.flatten(1).cuda())

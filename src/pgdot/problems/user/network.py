@@ -85,6 +85,9 @@ class Network(Problem):
                 self._traced_roles = traced_roles(module, self._some_loss(module, self._device))
         return self._traced_roles
 
+    def _forward_once(self) -> None:
+        self._some_loss(self.build(0), "cpu")
+
     def _some_loss(self, module: Any, device: str) -> Tensor:
         """As in training, though the problem's data may not be on the device yet."""
         raise NotImplementedError

@@ -63,6 +63,9 @@ class Objective(Problem):
             value = self.function(point.clone().requires_grad_())
         check_loss(value, "the objective")
 
+    def _forward_once(self) -> None:
+        self.function(self._point(0).requires_grad_())
+
     def value(self, x: Tensor) -> Tensor:
         return self.function(x.view(self.shapes[0])).reshape(()).to(self.dtype)
 

@@ -16,7 +16,13 @@ from pgdot.data.arrays import ImageSet, Samples, map_targets
 from pgdot.errors import InputError, blaming
 from pgdot.problems import seeding
 from pgdot.problems.base import EpochEvaluator, Epochs, Evaluator, flat_gradient
-from pgdot.problems.classification import TEST_BATCH, as_inputs, escape_level, loss_and_accuracy
+from pgdot.problems.classification import (
+    TEST_BATCH,
+    as_inputs,
+    escape_level,
+    in_float64,
+    loss_and_accuracy,
+)
 from pgdot.problems.user.network import Network, NetworkEvaluator, Replicas, check_loss
 
 _OF_CLASSES = (functional.cross_entropy, functional.nll_loss, nn.CrossEntropyLoss, nn.NLLLoss)
@@ -157,12 +163,12 @@ class Supervised(Network):
 
     def scores(self, outputs: Any, targets: Any) -> list[Tensor]:
         """A batch's loss, and its accuracy where there are classes."""
-        scores = [self.loss(outputs, targets).reshape(()).double()]
+        scores = [in_float64(self.loss(outputs, targets).reshape(()))]
         if self.has_classes and isinstance(outputs, Tensor) and outputs.ndim <= 2:
             is_binary = outputs.numel() == len(outputs)
             guesses = outputs.reshape(-1) > 0 if is_binary else outputs.argmax(1)
             if not is_binary or "logits" in repr(self.loss.function):
-                scores.append((guesses == targets).double().mean())
+                scores.append(in_float64(guesses == targets).mean())
         return scores
 
     def evaluator(self, x: Tensor, grad: Tensor, seeds: Sequence[int]) -> Evaluator:

@@ -127,5 +127,5 @@ def sums_of(losses: list[float], batch_size: int, logged: dict[str, Any]) -> dic
 def gradient_norm(optimizer: torch.optim.Optimizer, scale: float) -> Tensor | None:
     grads = [p.grad for g in optimizer.param_groups for p in g["params"] if p.grad is not None]
     dense = [grad.coalesce().values() if grad.is_sparse else grad for grad in grads]
-    norms = [torch.linalg.vector_norm(grad.detach()).double().cpu() for grad in dense]
+    norms = [torch.linalg.vector_norm(grad.detach()).cpu().double() for grad in dense]
     return torch.linalg.vector_norm(torch.stack(norms)) / scale if norms else None

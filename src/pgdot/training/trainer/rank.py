@@ -43,7 +43,10 @@ def _train(rank: int, folder: Path) -> None:
     if "revision" not in order.extra:
         corrections.go_on_as_begun(plan)
     logger.setLevel(logging.WARNING if rank else logging.INFO)
-    with DeferredSignals(folder / "stop") as signals, training_mode(order.extra, rank):
+    with (
+        DeferredSignals(folder / "stop") as signals,
+        training_mode(plan.settings, order.extra, rank),
+    ):
         Seeds(plan, signals, order.extra, rank).train(order.is_inherited)
 
 
