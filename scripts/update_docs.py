@@ -10,6 +10,7 @@ import pandas as pd
 
 from pgdot.analysis.html.pages import FILES
 from pgdot.analysis.stats import outcomes
+from pgdot.comparison import standings
 from pgdot.stuck.study.report import VIEWS, loops_table
 from pgdot.study import rivals, tables
 
@@ -19,14 +20,19 @@ _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def _tuned(frame: pd.DataFrame) -> pd.DataFrame:
+    same = {"gd": "gd, sgd", "sgd": "gd, sgd"}
     marks = frame["verdict"].map({"better": " ▲", "worse": " ▼"}).fillna("")
     cells = frame.assign(
         cell=frame["median"].map("{:.3g}".format) + marks,
-        optimizer=frame["optimizer"].replace({"gd": "gd, sgd", "sgd": "gd, sgd"}),
+        optimizer=frame["optimizer"].replace(same if "gd" in set(frame["optimizer"]) else {}),
         problem=frame["problem"].str.replace("initialization=", "from "),
     )
     wide = cells.pivot_table("cell", "optimizer", "problem", "first", fill_value="", sort=False)
     return wide.reset_index()
+
+
+def _standings(frame: pd.DataFrame) -> pd.DataFrame:
+    return standings.cells(frame, "adamw")
 
 
 #: For each table of the docs: its CSV file, and how that is shown.
@@ -37,6 +43,8 @@ TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]] = {
     "first_rule": ("first_rule", tables.weakest_checks),
     "rivals": ("rivals", rivals.readable),
     "tuned": ("tuned", _tuned),
+    "standings": ("standings", _standings),
+    "suite": ("suite", _tuned),
     "ablations": ("ablations", outcomes.readable),
     "end_points": ("end_points", tables.readable_end_points),
     "walks": ("walks", tables.readable_walks),

@@ -14,7 +14,9 @@ from pgdot.stuck.diagnosis.causes import CAUSES
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["reproduction.md", "results/README.md", "results/plateau.md"])
+@pytest.mark.parametrize(
+    "name", ["reproduction.md", "results/README.md", "results/plateau.md", "results/suite.md"]
+)
 def test_generated_tables_match_the_committed_results(name):
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert "<!-- table:" in text and updated(ROOT / "docs" / name) == text

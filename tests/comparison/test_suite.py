@@ -110,7 +110,7 @@ def test_an_override_that_changes_a_workload_trains_the_rivals_there(cli, lab, c
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("factor", "is_trained"), [(1 + 1e-5, False), (1.01, True)])
+@pytest.mark.parametrize(("factor", "is_trained"), [(1 + 1e-5, False), (1.03, True)])
 def test_a_machine_that_disagrees_trains_the_rivals(cli, lab, capsys, factor, is_trained):
     content = stored.read(path := Path("mine/suite/lab/adam.json.gz"))
     rows = content["workloads"]["phases"]["entry"]["studies"][0]["final"][0]["rows"]
@@ -118,7 +118,7 @@ def test_a_machine_that_disagrees_trains_the_rivals(cli, lab, capsys, factor, is
     stored.write(path, content)
     result = benchmark("suite=lab studies=1", plugins=MINE)
     assert ("on this machine" in capsys.readouterr().err) == is_trained
-    assert len(result.tuning) == (4 if is_trained else 0)
+    assert len(result.tuning) == (3 if is_trained else 0)
 
 
 @pytest.mark.slow

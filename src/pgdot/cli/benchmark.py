@@ -65,7 +65,7 @@ def main(argv: list[str]) -> int:
     if standings.applies(everything):
         ranked = standings.standings(everything, table)
         print(f"\n{standings.headline(ranked, everything)}")
-        print_rows(standings.cells(ranked, everything).to_dict("records"))
+        print_rows(standings.cells(ranked, comparison.protocol.baseline).to_dict("records"))
         print(standings.reading(everything), flush=True)
     if comparison.protocol.suite:
         print(method.about_the_suite(everything), flush=True)

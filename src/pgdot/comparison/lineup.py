@@ -34,7 +34,8 @@ from pgdot.sweep.pool import Pool
 log = logging.getLogger(__name__)
 
 _OF_THE_PROTOCOL = ("tuning_runs", "tuning_seeds", "final_seeds", "seed", "select")
-_ROUNDING = 1e-3  # of a loss in the first row, between machines
+# Of a loss, between machines: fifty times what other vector instructions did to suite=small.
+_ROUNDING_AT_THE_START, _ROUNDING_IN_THE_FIRST_ROW = 1e-5, 1e-2
 
 
 @dataclass
@@ -262,17 +263,23 @@ def _without_those_that_fail(everything: list[Jobs]) -> list[Jobs]:
 
 
 def _disagreement(before: Run, now: Run) -> str | None:
-    """Only the first row after a step: training soon makes rounding grow."""
+    """Only up to the first row after a step: training soon makes rounding grow."""
     if not now.complete:
         return f"a stored run fails here ({now.summary.get('error')})"
-    theirs, ours = (rows[rows["step"] > 0].iloc[0] for rows in map(rows_of, ([before], [now])))
-    for name in (name for name in ("step", "loss", "val_loss") if name in theirs):
-        if not np.isclose(ours.get(name, np.nan), theirs[name], rtol=_ROUNDING, atol=0):
+    theirs, ours = _beginning(before), _beginning(now)
+    for name, value in theirs.items():
+        rounding = _ROUNDING_AT_THE_START if name == "first_loss" else _ROUNDING_IN_THE_FIRST_ROW
+        if not np.isclose(found := ours.get(name, np.nan), value, rounding, 0, equal_nan=True):
             return (
-                f"a stored run's {name} at step {theirs['step']:.0f} is {theirs[name]:.6g}, and "
-                f"{ours.get(name, np.nan):.6g} on this machine"
+                f"a stored run begins with {name} {value:.6g}, and with {found:.6g} on this machine"
             )
     return None
+
+
+def _beginning(run: Run) -> dict[str, float]:
+    rows = rows_of([run])
+    found = rows[rows["step"] > 0].iloc[0].filter(["step", "loss", "val_loss"]).to_dict()
+    return {"first_loss": run.median("first_loss"), **found}
 
 
 def _copy_into(root: Path, path: Path) -> str:

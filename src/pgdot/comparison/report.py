@@ -50,7 +50,9 @@ def write_report(comparison: Comparison, everything: list[Contest] | None = None
     ranked = standings.standings(everything, table) if standings.applies(everything) else None
     if ranked is not None:
         pages.write_csv(ranked, root / "standings.csv")
-        text = latex.standings(standings.cells(ranked, everything), standings.reading(everything))
+        text = latex.standings(
+            standings.cells(ranked, comparison.protocol.baseline), standings.reading(everything)
+        )
         atomic.write_text(root / "standings.tex", text)
     return pages.write_benchmark(
         root,
@@ -102,7 +104,7 @@ def _across(
     if ranked is None:
         return section, [profile]
     section["lead"] = standings.headline(ranked, everything)
-    section["standings"] = standings.cells(ranked, everything)
+    section["standings"] = standings.cells(ranked, everything[0].protocol.baseline)
     section["best"] = list(ranked["optimizer"][ranked["place"] == 1])
     section["reading"] = standings.reading(everything)
     if everything[0].protocol.suite:

@@ -62,21 +62,19 @@ def _places(mean_ranks: np.ndarray) -> np.ndarray:
     return rankdata(mean_ranks.round(9), method="min", axis=0).astype(int)
 
 
-def cells(frame: pd.DataFrame, everything: list[Contest]) -> pd.DataFrame:
+def cells(frame: pd.DataFrame, baseline: str | None) -> pd.DataFrame:
     """As the terminal and the page show them."""
-    protocol, rows = everything[0].protocol, []
+    rows, problems = [], frame["problems"].max()
     for row in frame.to_dict("records"):
-        rank = f"{row['mean_rank']:.1f}"
-        if protocol.studies > 1:
-            rank += f" [{row['mean_rank_low']:.1f}, {row['mean_rank_high']:.1f}]"
-        shown = {"optimizer": row["optimizer"], "place": _place(row), "mean rank": rank}
-        if protocol.studies > 1:
+        shown = {"optimizer": row["optimizer"], "place": _place(row)}
+        shown["mean rank"] = f"{row['mean_rank']:.1f}"
+        if "mean_rank_low" in row:
+            shown["mean rank"] += f" [{row['mean_rank_low']:.1f}, {row['mean_rank_high']:.1f}]"
             counts = [f"{word} on {row[word]}" for word in _VERDICTS if row[word]]
             verdicts = ", ".join(counts) or "no verdict"
-            is_baseline = row["optimizer"] == protocol.baseline
-            shown[f"against {protocol.baseline}"] = "baseline" if is_baseline else verdicts
-        if frame["problems"].min() < len(everything):
-            shown["ranked on"] = f"{row['problems']} of {len(everything)}"
+            shown[f"against {baseline}"] = "baseline" if row["optimizer"] == baseline else verdicts
+        if frame["problems"].min() < problems:
+            shown["ranked on"] = f"{row['problems']} of {problems}"
         rows.append(shown)
     return pd.DataFrame(rows)
 
