@@ -80,19 +80,19 @@ def test_there_is_no_import_circle_not_even_inside_a_function():
     graphlib.TopologicalSorter(graph).prepare()  # raises, and names the circle
 
 
-def test_the_optimizers_need_only_torch_and_the_kernel_numba():
-    assert {name[0] for name in imports(PACKAGE / "optim")} == {"torch", "pgdot", "numba", "numpy"}
+def test_the_optimizers_need_only_torch_and_their_kernels_compilers():
+    used = {name[0] for name in imports(PACKAGE / "optim")}
+    assert used == {"torch", "pgdot", "numba", "numpy", "triton"}
 
 
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    lines = (
-        project["dependencies"] + extras["dashboard"] + extras["tables"] + extras["transformers"]
-    )
+    optional = ("dashboard", "tables", "transformers", "triton")
+    lines = project["dependencies"] + [line for name in optional for line in extras[name]]
     declared = {re.match(r"[\w-]+", line)[0] for line in lines}
-    # Only the ecosystem's environment has transformers.
-    providers = {"transformers": ["transformers"], **packages_distributions()}
+    # Only the ecosystem's environment has transformers, and only Linux has Triton.
+    providers = {"transformers": ["transformers"], "triton": ["triton"], **packages_distributions()}
     for module in {name[0] for name in imports(PACKAGE)} - {"pgdot"}:
         assert declared & {name.lower().replace("_", "-") for name in providers[module]}, module
 
