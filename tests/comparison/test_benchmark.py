@@ -212,7 +212,6 @@ def test_the_folder_is_ready_for_a_paper_and_a_co_author_gets_the_same_table(cli
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("torch_path")  # as the other process takes for runs so short
 def test_killed_at_random_moments_it_ends_with_the_same_table(cli):
     line = f"{ROWS} optimizer=pgdot,adam epochs=30 studies=2 tuning_runs=2 final_seeds=1"
     line += " checkpoint_seconds=0 block_steps=20"
