@@ -88,11 +88,12 @@ def test_the_optimizers_need_only_torch_and_their_kernels_compilers():
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    optional = ("dashboard", "tables", "transformers", "triton")
-    lines = project["dependencies"] + [line for name in optional for line in extras[name]]
+    lines = (
+        project["dependencies"] + extras["dashboard"] + extras["tables"] + extras["transformers"]
+    )
     declared = {re.match(r"[\w-]+", line)[0] for line in lines}
-    # Only the ecosystem's environment has transformers, and only Linux has Triton.
-    providers = {"transformers": ["transformers"], "triton": ["triton"], **packages_distributions()}
+    # Only the ecosystem's environment has transformers. torch brings the Triton that it fits.
+    providers = {"transformers": ["transformers"], **packages_distributions(), "triton": ["torch"]}
     for module in {name[0] for name in imports(PACKAGE)} - {"pgdot"}:
         assert declared & {name.lower().replace("_", "-") for name in providers[module]}, module
 
