@@ -22,7 +22,8 @@ autodoc_mock_imports = ["transformers"]
 napoleon_use_ivar, toc_object_entries_show_parents = True, "hide"
 
 html_theme, html_title, html_math_renderer = "furo", f"pgdot {release}", "mathml"
-html_copy_source, html_static_path, html_css_files = False, ["site.css"], ["site.css"]
+html_css_files, html_js_files = ["site.css"], ["site.js"]
+html_copy_source, html_static_path = False, [*html_css_files, *html_js_files]
 
 
 def add_menu(app: Sphinx, name: str, source: list[str]) -> None:

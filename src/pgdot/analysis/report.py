@@ -12,6 +12,7 @@ from pgdot.analysis.html.contents import Contents
 from pgdot.analysis.html.pages import Files
 from pgdot.analysis.stats import outcomes
 from pgdot.analysis.stats.failed_runs import failed_rows, usable_runs
+from pgdot.analysis.stats.path_map import path_map
 from pgdot.analysis.stats.series import Panel, to_panels
 from pgdot.results.identity import slug
 from pgdot.results.runs import no_runs
@@ -21,14 +22,15 @@ def write_report(root: Path) -> Path:
     if not (runs := usable_runs(root)):
         raise no_runs(root)
     contents, files = Contents(root, runs), Files(root)
-    data, pictures = contents.whole(), []
+    data, maps = contents.whole(), []
     panels = to_panels([one for one in contents.series if one.runs[0].complete])
     for number, panel in enumerate(panels, 1):
         files.add_figure(f"{number:02}-{slug(panel.title)}", _figure(panel))
-        if drawn := paths.picture(panel):
-            image = files.add_figure(f"{number:02}-{slug(panel.title)}-paths", drawn[0])
-            pictures.append((pages.embedded(image), drawn[1]))
-    atomic.write_text(root / pages.PAGE, pages.render_sweep(root, data, pictures=pictures))
+        if found := path_map(panel):
+            files.add_figure(f"{number:02}-{slug(panel.title)}-paths", paths.picture(panel, found))
+            maps.append(found)
+    data["maps"] = contents.maps(maps)
+    atomic.write_text(root / pages.PAGE, pages.render_sweep(root, data))
     if panels:
         files.add_table("results", outcomes.frame(panels))
     if rows := failed_rows(root, runs):

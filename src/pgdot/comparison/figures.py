@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pgdot.analysis.figures import plot_styles
-from pgdot.analysis.figures.plot_styles import DASHES, MARKERS, PALETTE, LineStyle
+from pgdot.analysis.figures.plot_styles import LineStyle, styles_of
 from pgdot.comparison import choice, search
 from pgdot.comparison.cells import name_of, printed
 from pgdot.comparison.scores import Contest, Finalist
@@ -25,14 +25,14 @@ _MOST_TICKS = 6
 _EARLY = 0.1  # of a run
 
 
-def style(place: int) -> LineStyle:
-    """An optimizer looks the same in every figure."""
-    return LineStyle(PALETTE[place % len(PALETTE)], place % len(MARKERS), place % len(DASHES))
+def styled(contest: Contest) -> list[tuple[Finalist, LineStyle]]:
+    styles = styles_of(one.entry.optimizer for one in contest.finalists)
+    return [(one, styles[one.entry.optimizer]) for one in contest.finalists]
 
 
-def _line(place: int, label: str, **changes: Any) -> dict[str, Any]:
+def _line(style: LineStyle, label: str, **changes: Any) -> dict[str, Any]:
     own = {"linewidth": 1.1, "markersize": 3, "label": _text(label, 30)}
-    return style(place).line() | own | changes
+    return style.line() | own | changes
 
 
 def _text(text: str, width: int = 46) -> str:
@@ -84,11 +84,11 @@ def end_of_the_race(contest: Contest, cost: str) -> float | None:
 def curves(contest: Contest, cost: str) -> Figure:
     name, shown = contest.plotted, []
     with _column(contest.problem, AXES[cost], name_of(name)) as (figure, ax):
-        for place, one in enumerate(contest.finalists):
+        for one, style in styled(contest):
             if (curve := one.curve(name, cost)) is None:
                 continue
             mark = " (compiled)" if cost == "seconds" and one.is_compiled else ""
-            ax.plot(curve.x, curve.median, **(line := _line(place, one.entry.optimizer + mark)))
+            ax.plot(curve.x, curve.median, **(line := _line(style, one.entry.optimizer + mark)))
             band: dict[str, Any] = dict(color=line["color"], alpha=0.15, linewidth=0)
             ax.fill_between(curve.x, curve.low, curve.high, **band)
             shown.append(curve.median)
@@ -111,12 +111,12 @@ def sensitivity(contest: Contest, key: str) -> Figure:
     is_numeric = all(type(number) in (int, float) and math.isfinite(number) for number in numbers)
     places = dict(zip(texts, numbers if is_numeric else range(len(texts)), strict=True))
     with _column(contest.problem, key, name_of(name)) as (figure, ax):
-        for place, one in enumerate(contest.finalists):
+        for one, style in styled(contest):
             if not (values := sorted(one.entry.varies.get(key, ()), key=places.__getitem__)):
                 continue
             estimates = [one.varied(key, value).estimate(name)[:3] for value in values]
             x, (median, low, high) = np.array([places[v] for v in values]), _finite(estimates).T
-            ax.plot(x, median, **(line := _line(place, one.entry.optimizer, markevery=1)))
+            ax.plot(x, median, **(line := _line(style, one.entry.optimizer, markevery=1)))
             ax.vlines(x, low, high, color=line["color"], linewidth=0.8)
             ax.fill_between(x, low, high, color=line["color"], alpha=0.12, linewidth=0)
             _mark_at_the_edge(ax, x[np.isnan(median)], line, contest.protocol.sign(name))
@@ -152,12 +152,12 @@ def tuning_runs(contest: Contest, key: str) -> Figure:
     known = np.concatenate(scores)[np.isfinite(np.concatenate(scores))]
     limit = np.quantile(known, 0.15 if is_higher else 0.85, method="nearest") if len(known) else 0
     with _column(contest.problem, key, name_of(contest.select)) as (figure, ax):
-        for place, (one, own) in enumerate(zip(contest.finalists, scores, strict=True)):
+        for (one, style), own in zip(styled(contest), scores, strict=True):
             if (space := one.entry.space.get(key)) is None or space.choices:
                 continue
             studies = one.entry.studies
             x = np.array([draw[key] for study in studies for draw in study.draws])
-            line = _line(place, one.entry.optimizer, linestyle="", markevery=1)
+            line = _line(style, one.entry.optimizer, linestyle="", markevery=1)
             line["markersize"] = 3 if len(studies) == 1 else 1.5
             is_shown = own >= limit if is_higher else own <= limit
             ax.plot(x[is_shown], own[is_shown], **line)
@@ -175,11 +175,11 @@ def tuning_budget(contest: Contest) -> Figure:
     best_so_far = np.fmax if contest.protocol.is_higher_better(contest.select) else np.fmin
     shown = []
     with _column(contest.problem, "tuning runs", f"best {name_of(contest.select)}") as (figure, ax):
-        for place, one in enumerate(contest.finalists):
+        for one, style in styled(contest):
             each = best_so_far.accumulate(_tuning_scores(contest, one), axis=1)
             worst = contest.protocol.worst(contest.select)
             best = _finite(np.median(np.where(np.isnan(each), worst, each), axis=0))
-            line = _line(place, one.entry.optimizer, markevery=max(1, len(best) // 7))
+            line = _line(style, one.entry.optimizer, markevery=max(1, len(best) // 7))
             ax.plot(np.arange(len(best)) + 1, best, drawstyle="steps-post", **line)
             shown.append(best)
         ax.locator_params("x", integer=True)
@@ -199,10 +199,11 @@ def performance_profile(table: pd.DataFrame) -> Figure:
     end = max(2.0, 1.3 * max(ratios[np.isfinite(ratios)], default=1))
     x, y = "gradients to the target, × the fewest", "share of problems"
     with _column("Performance profile", x, y) as (figure, ax):
+        styles = styles_of(table["optimizer"])
         for place, (optimizer, own) in enumerate(ratios.groupby(table["optimizer"], sort=False)):
             steps = np.unique([*np.geomspace(1, end, 30), *own[np.isfinite(own)]])
             shares = [(own <= step).mean() for step in steps]
-            line = _line(place, str(optimizer), markevery=(place % 5, 5))
+            line = _line(styles[optimizer], str(optimizer), markevery=(place % 5, 5))
             ax.plot(steps, shares, drawstyle="steps-post", **line)
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
@@ -211,11 +212,11 @@ def performance_profile(table: pd.DataFrame) -> Figure:
 
 
 def standings(frame: pd.DataFrame, table: pd.DataFrame) -> Figure:
-    order = list(dict.fromkeys(table["optimizer"]))
+    styles = styles_of(table["optimizer"])
     with _column("", "mean rank (1 is the best)", "") as (figure, ax):
         figure.set_figheight(0.7 + 0.2 * len(frame))
         for height, row in enumerate(frame.to_dict("records")):
-            line = _line(order.index(row["optimizer"]), "", markersize=5, markevery=1)
+            line = _line(styles[row["optimizer"]], "", markersize=5, markevery=1)
             del line["label"]
             ax.plot([row["mean_rank"]], [height], **line)
             if "mean_rank_low" in row:

@@ -122,13 +122,13 @@ def _curves(contest: Contest) -> dict[str, Any]:
         return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values]
 
     rows = []
-    for place, one in enumerate(contest.finalists):
+    for one, style in figures.styled(contest):
         curves = {
             cost: dict(zip(("x", "y", "low", "high"), map(plain, curve), strict=True))
             for cost in figures.AXES
             if (curve := one.curve(contest.plotted, cost))
         }
-        rows.append({"label": one.entry.optimizer, "look": figures.style(place), "curves": curves})
+        rows.append({"label": one.entry.optimizer, "look": style, "curves": curves})
     name, level = contest.target
     return {
         "title": cells.name_of(contest.plotted),

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 from unittest.mock import patch
 
 import pandas as pd
@@ -14,6 +15,8 @@ from browser import CHROMIUM, chromium, drawn
 from playwright.sync_api import expect
 from support.command import spawn
 from support.made_up import curve, write_run
+
+from pgdot.analysis.html.live import Server
 
 pytestmark = [
     pytest.mark.slow,
@@ -68,21 +71,21 @@ def chart(page, name, expression):
 
 
 def curves(page):
-    return chart(page, "#curves", "chart.data.filter(t => t.name).map(t => [t.name, t.y.length])")
+    return chart(page, "#curves", "chart.data.filter(t => t.name).map(t => t.name)")
 
 
-def zoom(page):
-    page.locator("#curves").scroll_into_view_if_needed()
-    box = page.locator("#curves .nsewdrag").bounding_box()
+def zoom(page, name="#curves"):
+    page.locator(name).scroll_into_view_if_needed()
+    box = page.locator(f"{name} .nsewdrag").bounding_box()
     for x, y, action in ((0.3, 0.1, page.mouse.down), (0.6, 0.9, page.mouse.up)):
         page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=3)
         action()
-    page.wait_for_function("() => !document.getElementById('curves').layout.xaxis.autorange")
-    return x_range(page)
+    page.wait_for_function(f"() => !document.querySelector('{name}').layout.xaxis.autorange")
+    return x_range(page, name)
 
 
-def x_range(page):
-    return chart(page, "#curves", "chart._fullLayout.xaxis.range")
+def x_range(page, name="#curves"):
+    return chart(page, name, "chart._fullLayout.xaxis.range")
 
 
 def test_best_ties_sorting_filters_and_zoom(cli, visit):
@@ -107,7 +110,7 @@ def test_best_ties_sorting_filters_and_zoom(cli, visit):
     page.get_by_label("0.5", exact=True).uncheck()
     page.get_by_label("pgd", exact=True).uncheck()
     page.get_by_label("log axis").check()
-    assert [name for name, _ in curves(page)] == [f"pgdot radius={r}" for r in (0.1, 2, 10)]
+    assert set(curves(page)) == {f"pgdot radius={r}" for r in (0.1, 2, 10)}
     expect(page.locator("#verdict strong")).to_have_text("pgdot radius=10")
     assert chart(page, "#curves", "chart._fullLayout.yaxis.type") == "log"
     assert x_range(page) == [low, high]
@@ -332,3 +335,74 @@ def test_a_phone_shows_whole_intervals(cli, visit):
     page = visit(report(cli), width=340)
     edges = "cells => cells.map(cell => cell.getBoundingClientRect().right)"
     assert max(page.locator("#table td").evaluate_all(edges)) <= 340
+
+
+def test_a_live_zoom_stays_on_its_panel_and_keeps_its_kind_of_axis(cli, visit):
+    write_run(root := cli.folder / "runs", "gd", [curve(20, 0.4)], start="usual")
+    with Server(root, 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        page = visit(server.url)
+        zoom(page)
+        zoomed = ranges(page)
+        write_run(root, "pgdot", [curve(20, 1e-6)], start="usual")
+        expect(page.locator("#legend")).to_contain_text("pgdot")
+        assert ranges(page) == zoomed
+
+        write_run(root, "gd", [curve(20)], start="trap")
+        expect(page.locator("#panels h3").first).to_have_text("initialization=trap")
+        assert ranges(page, 2) == zoomed
+        assert ranges(page, 1) != zoomed
+        page.goto("about:blank")
+        server.shutdown()
+
+
+def test_paths_zoom_obey_the_filters_and_tell_optimizers_apart(cli, visit):
+    cli.train("-m problem=linear_quadratic optimizer=gd,pgd,pgdot record=[x] log_every=10")
+    totals = {run.summary["optimizer"]: run.summary["perturbations"][0] for run in cli.runs()}
+    page, name = visit(report(cli)), "#maps .chart"
+    assert chart(page, name, "chart.data[0].type") == "contour"
+    hollow = "chart.data.filter(t => t.x.length && t.marker?.symbol.endsWith('-open'))"
+    for look in ("color", "symbol", "size"):
+        first, second = chart(page, name, f"{hollow}.map(t => t.marker.{look})")
+        assert first != second
+    expect(page.locator("#maps .legend")).to_contain_text(f"pgd, {totals['pgd']} perturbations")
+
+    zoomed = zoom(page, name)
+    page.get_by_label("pgd", exact=True).uncheck()
+    assert chart(page, name, "chart.data.filter(t => t.name).map(t => t.name)") == ["gd", "pgdot"]
+    assert x_range(page, name) == zoomed
+
+
+def test_a_tick_shows_its_count_and_a_solid_curve_hides_no_other(cli, visit):
+    cli.train("-m problem=staircase optimizer=pgd,pgdot log_every=100")
+    page = visit(report(cli))
+    assert curves(page) == ["pgdot", "pgd"]
+    page.get_by_label("Show pgdot", exact=True).click()
+    drawn(page)
+    counts = page.locator("#events .textpoint").all_text_contents()
+    (run,) = (run for run in cli.runs() if run.summary["optimizer"] == "pgdot")
+    assert sum(map(int, counts)) == run.summary["perturbations"][0] > 0
+
+
+@pytest.mark.parametrize(
+    ("shift", "kind", "words"),
+    [(-1, "log", "leaves out 9 points at or under 0"), (-3, "linear", "cannot be logarithmic")],
+)
+def test_a_log_axis_says_what_it_cannot_show(cli, visit, shift, kind, words):
+    write_run(cli.folder / "runs", "gd", [[loss + shift for loss in curve(20)]])
+    page = visit(report(cli))
+    page.get_by_label("log axis").check()
+    assert chart(page, "#curves", "chart._fullLayout.yaxis.type") == kind
+    expect(page.locator("#curves-note")).to_contain_text(words)
+
+
+def test_a_bookmark_opens_in_a_tab_that_has_the_page(cli, visit):
+    for optimizer in ("gd", "pgd"):
+        write_run(cli.folder / "runs", optimizer, [curve(20)])
+    page = visit(report(cli))
+    page.get_by_label("pgd", exact=True).uncheck()
+    bookmark = page.url
+    page.get_by_label("pgd", exact=True).check()
+    page.goto(bookmark)
+    expect(page.get_by_label("pgd", exact=True)).not_to_be_checked()
+    assert curves(page) == ["gd"]

@@ -16,6 +16,7 @@ from support.command import ROOT
 from support.made_up import curve, write_run
 from support.serving import serving
 
+from pgdot.analysis.figures.plot_styles import styles_of
 from pgdot.analysis.html.contents import Contents
 from pgdot.analysis.html.live import Watch
 from pgdot.analysis.stats.failed_runs import usable_runs
@@ -182,3 +183,17 @@ def test_bad_options_are_explained(cli):
     assert "is not a folder" in cli("report nowhere --serve --port 0", expect=2).err
     assert "0 to 65535" in cli("report . --serve --port 70000", expect=2).err
     assert "add --serve" in cli("report . --port 1", expect=2).err
+
+
+def test_runs_that_differ_only_in_log_every_do_not_compete(cli):
+    cli.train("-m problem=staircase optimizer=pgdot steps=100 log_every=1,50")
+    conditions = [row["condition"] for row in rows(cli.folder / "runs")]
+    assert conditions == ["log_every=1", "log_every=50"]
+
+
+def test_an_optimizer_looks_the_same_in_a_sweep_and_in_a_benchmark(tmp_path):
+    for optimizer in ("pgdot", "pgd"):
+        write_run(tmp_path, optimizer, [curve(10)])
+    in_the_sweep = {row["label"]: tuple(row["look"]) for row in rows(tmp_path)}
+    assert styles_of(["pgd", "pgdot"]) == in_the_sweep
+    assert styles_of(["pgdot", "mine", "pgd"]).items() >= in_the_sweep.items()

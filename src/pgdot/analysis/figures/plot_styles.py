@@ -4,6 +4,7 @@ import math
 import warnings
 import zlib
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,15 +28,15 @@ _OF_OPTIMIZERS = {
     "gd": (BLACK, ":"),
     "sgd": (BLACK, ":"),
     "agd": ("#888888", ":"),
-    "pgd": (SKY, "--"),
+    "pgd": (PINK, "--"),
     "pagd": (YELLOW, "--"),
     "pgdot": (BLUE, "-"),
     "pagdot": (ORANGE, "-"),
     "adam": (GREEN, "-."),
-    "adam_ot": (PINK, "-"),
+    "adam_ot": (WINE, "-"),
     "amsgrad": (OLIVE, (0, (5, 2, 1, 2, 1, 2))),
-    "rmsprop": (WINE, (0, (1, 3))),
-    "pgd_theory": ("#88CCEE", "-."),
+    "rmsprop": (SKY, (0, (1, 3))),
+    "pgd_theory": ("#EE99AA", "-."),
     "pagd_theory": ("#DDCC77", "-."),
     "pgdot_theory": ("#332288", "-"),
     "pagdot_theory": ("#661100", "-"),
@@ -131,30 +132,41 @@ class LineStyle(NamedTuple):
 def give_styles(sweep: Sweep) -> list[LineStyle]:
     """One for each series, which also gets it as its ``line``.
 
-    The marker stands for the optimizer, and no two variants share a colour. They choose in the
-    order in which they were run, so that a new one changes no earlier one's look.
+    They choose in the order of their runs, so that a new one changes no earlier one's look.
     """
+    variants = {repr(sweep.variant(one)): one.optimizer for one in _in_order_of_arrival(sweep)}
+    styles = _styles_in_turn(variants)
+    found = [styles[repr(sweep.variant(one))] for one in sweep.series]
+    for one, style in zip(sweep.series, found, strict=True):
+        one.line = style.line()
+    return found
+
+
+def styles_of(labels: Iterable[str]) -> dict[str, LineStyle]:
+    """The look that each has in a sweep. A label begins with its optimizer's name."""
+    names = {label: label.partition(" ")[0] for label in labels}
+    usual_first = sorted(names.items(), key=lambda item: item[1] not in _OF_OPTIMIZERS)
+    return _styles_in_turn(dict(usual_first))
+
+
+def _styles_in_turn(optimizers: dict[str, str]) -> dict[str, LineStyle]:
+    """Takes each variant's optimizer. The marker stands for that, and no colour recurs."""
     styles: dict[str, LineStyle] = {}
     markers: dict[str, int] = {}
-    variants: Counter[str] = Counter()
-    for one in _in_order_of_arrival(sweep):
-        if (variant := repr(sweep.variant(one))) in styles:
-            continue
-        name, used = one.optimizer, [style.colour for style in styles.values()]
+    earlier: Counter[str] = Counter()
+    for variant, name in optimizers.items():
+        used = [style.colour for style in styles.values()]
         usual = _BY_MARKER.index(name) if name in _BY_MARKER else len(markers)
         free = (m % len(MARKERS) for m in range(usual, usual + len(MARKERS)))
         marker = next((m for m in free if m not in markers.values()), usual % len(MARKERS))
         marker = markers.setdefault(name, marker)
         colour, pattern = _OF_OPTIMIZERS.get(name, (None, None))
-        dash = (_USUAL_DASHES.get(pattern, marker) + variants[name]) % len(DASHES)
+        dash = (_USUAL_DASHES.get(pattern, marker) + earlier[name]) % len(DASHES)
         if colour is None or colour in used:
             colour = _unlike(used)
         styles[variant] = LineStyle(colour, marker, dash)
-        variants[name] += 1
-    found = [styles[repr(sweep.variant(one))] for one in sweep.series]
-    for one, style in zip(sweep.series, found, strict=True):
-        one.line = style.line()
-    return found
+        earlier[name] += 1
+    return styles
 
 
 def _in_order_of_arrival(sweep: Sweep) -> list[Series]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pgdot.analysis.figures.plot_styles import DASHES, MARKERS, give_styles
 from pgdot.analysis.stats import failed_runs, outcomes, traces
+from pgdot.analysis.stats.path_map import PathMap, SeedPath
 from pgdot.analysis.stats.series import Series, Sweep, to_series, to_sweeps
 from pgdot.config import repeat
 from pgdot.errors import InputError
@@ -19,6 +20,7 @@ from pgdot.results.labels import short_name
 from pgdot.results.runs import Run, sort_key
 
 _NUMBERS = 1_200_000  # in all curves together, which then take 6.4 MB
+_PATH_POINTS = 100_000  # in all paths together
 _MOST_TROUBLES = 200
 _TRIAL_NUMBERS = 10  # what a trial takes as text
 _FLOAT32 = np.finfo(np.float32)
@@ -55,6 +57,20 @@ class Contents:
             "dashes": DASHES,
             "sweeps": list(map(self._sweep, self.sweeps)),
         }
+
+    def maps(self, maps: list[PathMap]) -> list[dict[str, Any]]:
+        points = max(2, _PATH_POINTS // max(1, sum(len(one.paths) for one in maps)))
+        return [
+            {
+                "title": one.title,
+                "caption": one.caption,
+                "axes": one.axes,
+                "ranges": [list(map(_number, ends)) for ends in one.bounds.T.tolist()],
+                "ground": _ground(one),
+                "paths": {self.id(path.series): _thinned(path, points) for path in one.paths},
+            }
+            for one in maps
+        ]
 
     def _sweep(self, sweep: Sweep) -> dict[str, Any]:
         first, names = sweep.series[0].settings, _names(sweep.keys)
@@ -210,3 +226,36 @@ def _trials(one: Series) -> list[list[Any]]:
     except (KeyError, TypeError, ValueError):
         return []
     return sorted(found.values(), key=lambda trial: not trial[4])
+
+
+# The paths on a landscape
+
+
+def _ground(found: PathMap) -> dict[str, Any] | None:
+    if (landscape := found.landscape) is None:
+        return None
+    ground: dict[str, Any] = {"u": _packed(landscape.u), "loss": _packed(landscape.loss)}
+    if found.is_graph:
+        return ground
+    if len(levels := found.levels()) < 3:
+        return None
+    bands = np.interp(landscape.loss, levels, range(len(levels)))  # Plotly spaces contours evenly
+    return ground | {
+        "v": _packed(landscape.v),
+        "bands": _packed(bands),
+        "bandCount": len(levels) - 1,
+    }
+
+
+def _thinned(path: SeedPath, points: int) -> dict[str, Any]:
+    """The perturbations of the steps that are left out count for the one before."""
+    count = len(path.steps)
+    kept = np.linspace(0, count - 1, min(count, points)).round().astype(int)
+    x, y = path.points[kept].T
+    return {
+        "x": _packed(x),
+        "y": _packed(y),
+        "steps": _packed(path.steps[kept]),
+        "perturbations": _packed(np.add.reduceat(path.perturbations, kept)),
+        "total": int(path.perturbations.sum()),
+    }

@@ -1,7 +1,7 @@
 """Fill in the HTML templates, and write a report's figures and tables to ``report_files``."""
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ def _render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(files=FILES, version=__version__, **values)
 
 
-def embedded(image: Path) -> str:
+def _embedded(image: Path) -> str:
     return base64.b64encode(image.read_bytes()).decode()
 
 
@@ -63,7 +63,7 @@ def write_benchmark(
     files, drawn = Files(root), []
     for section, pictures in sections:
         paths = [(files.add_figure(name, figure), caption) for name, figure, caption in pictures]
-        drawn.append(section | {"images": [(embedded(p), text) for p, text in paths if text]})
+        drawn.append(section | {"images": [(_embedded(p), text) for p, text in paths if text]})
     looks = {
         "markers": [marker[1:] for marker in plot_styles.MARKERS],
         "dashes": plot_styles.DASHES,
@@ -78,7 +78,7 @@ def write_study(root: Path, title: str, lead: str, sections: Iterable[Section]) 
     files, drawn = Files(root), []
     for section in sections:
         images = [
-            (embedded(files.add_figure(name, figure)), caption)
+            (_embedded(files.add_figure(name, figure)), caption)
             for name, figure, caption in section.pictures
         ]
         for table in section.tables:
@@ -90,14 +90,7 @@ def write_study(root: Path, title: str, lead: str, sections: Iterable[Section]) 
     return root / PAGE
 
 
-def render_sweep(
-    root: Path,
-    data: dict[str, Any],
-    *,
-    live: bool = False,
-    pictures: Sequence[tuple[str, str]] = (),
-) -> str:
-    """Each picture is an embedded PNG with its caption."""
+def render_sweep(root: Path, data: dict[str, Any], *, live: bool = False) -> str:
     return _render(
         "sweep.html",
         title=f"pgdot report: {root.resolve().name}",
@@ -105,7 +98,6 @@ def render_sweep(
         columns=[{"name": name, **asdict(one)} for name, one in COLUMNS.items()],
         data=data,
         live=live,
-        pictures=pictures,
         plotly=get_plotlyjs(),
     )
 

@@ -27,7 +27,8 @@ from pgdot.results.runs import Run
 
 OPTIMIZER = "optimizer.name"
 _DEFINING = ("problem.name", "problem._target_", "problem.target", "problem.instance_seed")
-_LENGTHS = (*LENGTHS, "trainer.max_steps")
+# Outcomes are read from the logged rows, so log_every moves them without any change in training.
+_CONDITIONS = (*LENGTHS, "trainer.max_steps", "log_every")
 # A model's arguments, such as its width, leave the meaning of its loss alone.
 _WITH_MODEL = ("module", "lightning")
 _OF_THE_RUN = ("problem.escape_level",)
@@ -171,12 +172,12 @@ class Sweep:
 
     @property
     def choices(self) -> list[str]:
-        """The keys that a row can win with. The initialization and the length are conditions."""
-        keys = (key for key in self.keys if key not in _LENGTHS)
+        """The keys that a row can win with. The others are conditions."""
+        keys = (key for key in self.keys if key not in _CONDITIONS)
         return [key for key in keys if not key.startswith("initialization.")]
 
     def condition(self, one: Series) -> str:
-        """Its initialization and length in words, if swept. Rows compete only within one."""
+        """Its initialization, length and log_every, if swept. Rows compete only within one."""
         return describe(one.settings, [key for key in self.keys if key not in self.choices])
 
     def variant(self, one: Series) -> dict[str, Any]:

@@ -4,17 +4,37 @@ const MOST_CURVES = 12, MOST_POINTS = 150, MOST_CELLS = 3600, MOST_TICKS = 10;
 
 const stampOf = rows => rows.map(row => [row.id, row.revision, row.look, row.label]);
 
-// One for each condition. The first is part of the page.
-function panelsFor(number) {
-  const box = $("panels");
-  while (box.children.length > number) {
-    window.Plotly?.purge(box.lastElementChild.children[1]);
-    box.lastElementChild.remove();
+// One for each contest. A panel stays with its rows, and so does its zoom, when others come or go.
+function panelsFor(contests) {
+  const box = $("panels"), spare = new Set(box.children);
+  const panels = contests.map(({ name, rows }) => {
+    const panel = [...spare].find(old => old.condition === name || rows.some(row => old.rowIds.has(row.id)))
+      ?? element("div", {}, element("h3"), element("div", { className: "chart" }), element("div", { className: "legend" }));
+    spare.delete(panel);
+    return Object.assign(panel, { condition: name, rowIds: new Set(rows.map(row => row.id)) });
+  });
+  for (const old of spare) {
+    window.Plotly?.purge(old.children[1]);
+    old.remove();
   }
-  while (box.children.length < number) {
-    box.append(element("div", {}, element("h3"), element("div", { className: "chart" }), element("div", { className: "legend" })));
-  }
-  return [...box.children];
+  panels.forEach((panel, i) => {
+    if (box.children[i] !== panel) box.insertBefore(panel, box.children[i] ?? null);
+    panel.children[1].id = i ? "" : "curves";
+    panel.children[2].id = i ? "" : "legend";
+  });
+  return panels;
+}
+
+function fillLegend(legend, rows, labelOf) {
+  fill(legend, rows.map(row => [row.id, row.look, labelOf(row)]), () => rows.map(row => element(
+    "button", { className: "plain", onclick: () => choose({ row: row.id }) }, swatch(row), labelOf(row))));
+}
+
+function noteOnLog(wantsLog, values) {
+  const hidden = values.filter(value => value !== null && value <= 0).length;
+  if (!wantsLog || !hidden) return "";
+  return values.some(value => value > 0) ? `The log axis leaves out ${count(hidden, "point")} at or under 0.`
+    : "No value is over 0, so the axis cannot be logarithmic.";
 }
 
 function rangeOf(values, isLog) {
@@ -47,24 +67,26 @@ function showCurves({ sweep, contests, chosen, outcome, mark }) {
     return { name, wanted, shown, curves: shown.map(row => curveOf(row.curves, metric, time.unit(row), cost)) };
   });
   const values = parts.flatMap(part => part.curves).flatMap(curve => curve.y);
-  const isLog = $("log").checked = state.log ?? suitsLog(values);
+  const panels = panelsFor(contests), charts = panels.map(panel => panel.children[1]);
+  const wantsLog = $("log").checked = state.log ?? takesLog(charts, [sweep.title, metric], values);
+  const isLog = wantsLog && values.some(value => value > 0);
   const yaxis = axisOf(nameOf(metric), [sweep.title, metric], isLog);
   if (parts.length > 1) yaxis.range = rangeOf(values, isLog); // so that the panels can be compared
 
   const labelOf = row => `${row.label} ${mark(row)}`.trim() + (row.outcomes.final_loss ? "" : ` (${row.status})`);
-  panelsFor(parts.length).forEach(({ children: [title, chart, legend] }, i) => {
+  panels.forEach(({ children: [title, chart, legend] }, i) => {
     const { name, shown, curves } = parts[i];
     Object.assign(title, { textContent: name, hidden: !name });
     if (!window.Plotly) drawStill(chart, shown, curves, rangeOf(values, isLog), isLog);
     plot(chart, [sweep.title, stampOf(shown), metric, cost, isLog, parts.length, yaxis.range], () => [
       shown.flatMap((row, j) => curveTraces(row, curves[j])), { xaxis: { ...xaxis }, yaxis: structuredClone(yaxis) },
     ]);
-    fill(legend, shown.map(row => [row.id, row.look, labelOf(row)]), () => shown.map(row => element(
-      "button", { className: "plain", onclick: () => choose({ row: row.id }) }, swatch(row), labelOf(row))));
+    fillLegend(legend, shown, labelOf);
   });
   const [wanted, shown] = ["wanted", "shown"].map(list => parts.flatMap(part => part[list]));
   showCurvature(sweep, metric === "lambda_min" ? [] : shown.filter(row => row.curves.columns.lambda_min), time);
   $("curves-note").textContent = [
+    noteOnLog(wantsLog, values),
     wanted.length > shown.length
       ? `${shown.length} of ${count(wanted.length, "curve")}: the chosen row, running ones, and the best by ${OUTCOMES[outcome]}.` : "",
     metric === "perturbations" ? "Means over seeds." : "Medians over seeds, with bands from the first to the third quartile.",
@@ -110,11 +132,12 @@ function showAgainst(view) {
     const rows = bestOf(ranked, outcome, row => `${row.at[0]} ${row.at[k]}`)
       .filter(row => valueOf(row, outcome) !== null).slice(0, MOST_POINTS);
     const inputs = [stampOf(rows), rows.map(view.mark), outcome, key.levels];
-    plot($("against").children[i], inputs, () => against(view, key, k, rows));
+    const chart = $("against").children[i];
+    plot(chart, inputs, () => against(chart, view, key, k, rows));
   });
 }
 
-function against(view, key, k, rows) {
+function against(chart, view, key, k, rows) {
   const { sweep, outcome, mark } = view, about = [sweep.title, key.key];
   const isTrue = key.levels.length > MOST_TICKS && key.numbers.every(number => number !== null);
   const sharing = Map.groupBy([...rows].sort((a, b) => a.at[0] - b.at[0]), row => row.at[k]);
@@ -136,8 +159,8 @@ function against(view, key, k, rows) {
   const lines = joined.map(own => own.filter(row => key.levels[row.at[k]] !== ABSENT).sort((a, b) => a.at[k] - b.at[k])).map(own => (
     { x: own.map(xOf), y: own.map(row => valueOf(row, outcome)), mode: "lines", line: { color: "#ccc", width: 1 }, hoverinfo: "skip" }));
   return [[...lines, ...points], {
-    xaxis: isTrue ? axisOf(key.name, about, suitsLog(key.numbers)) : { ...settingAxis(key, about), range: [-0.5, key.levels.length - 0.5] },
-    yaxis: axisOf(OUTCOMES[outcome], [about, outcome], suitsLog(rows.map(row => valueOf(row, outcome)))),
+    xaxis: isTrue ? axisOf(key.name, about, takesLog([chart], about, key.numbers, "xaxis")) : { ...settingAxis(key, about), range: [-0.5, key.levels.length - 0.5] },
+    yaxis: axisOf(OUTCOMES[outcome], [about, outcome], takesLog([chart], [about, outcome], rows.map(row => valueOf(row, outcome)))),
   }];
 }
 

@@ -2,6 +2,7 @@
 
 const COUNTS = { left: "L: past values to the left", right: "R: to the right", p_left: "p(left)", tie_share: "share of ties" };
 const TIES = { left: "L includes the ties.", right: "R includes the ties.", split: "L and R each include half of the ties." };
+const MOST_COUNTED_TICKS = 20; // the others show their count under the pointer
 
 function showDetail({ sweep, chosen: row }) {
   for (const line of document.querySelectorAll(".chosen")) {
@@ -15,7 +16,8 @@ function showDetail({ sweep, chosen: row }) {
   const chart = (id, title, curve, more, yaxis) => plot($(id), stamp, () => {
     const extra = more(curve);
     return [[...(curve ? curveTraces(row, curve) : []).map(trace => ({ ...trace, showlegend: false })), ...extra], {
-      xaxis: time.axis, yaxis: { ...axisOf(title, row.id, !yaxis && suitsLog(curve?.y ?? [])), ...yaxis },
+      xaxis: time.axis, yaxis: { ...axisOf(title, row.id, !yaxis && takesLog([$(id)], row.id, curve?.y ?? [])), ...yaxis },
+      hovermode: "x", // or the curve would take the hover from the marks on it
       showlegend: extra.length > 0, legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     }];
   });
@@ -25,7 +27,7 @@ function showDetail({ sweep, chosen: row }) {
   if (gradient) chart("gradient", "gradient norm", gradient, () => thresholdLine(row, gradient));
   $("events-note").textContent = [
     row.curves.columns.perturbations ? "" : row.countsPerturbations ? "This row has had no perturbations." : "This optimizer does not count perturbations.",
-    row.threshold === null ? "" : "It perturbs when the gradient norm is under the threshold. The norm is shown at the logged steps only, and a tick marks those with perturbations since the last.",
+    row.threshold === null ? "" : "It perturbs when the gradient norm is under the threshold. The norm is shown at the logged steps only, and a tick on the loss counts a seed's perturbations since the last one.",
     row.trials.length ? "A bar is one seed's plateau trial, at the loss from which it started." : "",
   ].join(" ");
 
@@ -45,7 +47,8 @@ function perturbationMarks(row, loss) {
   const total = curveOf(row.curves, "perturbations", 1)?.y ?? [];
   const added = total.map((sum, i) => sum - (total[i - 1] ?? 0)), at = added.map((_, i) => i).filter(i => added[i] > 0);
   return at.length ? [{
-    x: at.map(i => loss.x[i]), y: at.map(i => loss.y[i]), mode: "markers", name: "perturbations",
+    x: at.map(i => loss.x[i]), y: at.map(i => loss.y[i]), mode: at.length > MOST_COUNTED_TICKS ? "markers" : "markers+text", name: "perturbations",
+    text: at.map(i => +added[i].toPrecision(3)), textposition: "top center", cliponaxis: false,
     marker: { symbol: "line-ns", size: 11, line: { color: NEUTRAL, width: 1 } },
     hovertext: at.map(i => `${+added[i].toPrecision(3)} perturbations a seed`), hoverinfo: "text",
   }] : [];

@@ -26,7 +26,7 @@ function render() {
   const view = currentView();
   setOptions($("problem"), sweeps.map(({ title }) => [title, title]), state.problem);
   setOptions($("outcome"), (view.outcomes.length ? view.outcomes : [view.outcome]).map(name => [name, OUTCOMES[name]]), view.outcome);
-  for (const show of [showFilters, showVerdict, showTable, showCurves, showAgainst, showHeat, showDetail]) show(view);
+  for (const show of [showFilters, showVerdict, showTable, showCurves, showAgainst, showHeat, showPaths, showDetail]) show(view);
 }
 
 async function follow() {
@@ -51,7 +51,13 @@ function start(data, isLive) {
   $("heat-y").onchange = event => choose({ heatY: event.target.value });
   $("previous").onclick = () => choose({ page: state.page - 1 });
   $("next").onclick = () => choose({ page: state.page + 1 });
+  addEventListener("hashchange", () => {
+    recall();
+    $("filters").signature = null; // their inputs belong to the filters of the earlier view
+    render();
+  });
   recall();
+  store.maps = data.maps ?? [];
   take(data);
   render();
   if (isLive) follow();

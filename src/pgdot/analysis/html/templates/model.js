@@ -8,13 +8,14 @@ const METRICS = labelsOf("training", "probe", "score", "count", "cost");
 const isHigherBetter = outcome => COLUMNS.find(({ name }) => name === outcome).mode === "max";
 const OPTIMIZER = "optimizer.name", ABSENT = "–";
 
-const store = { version: "", index: null, results: new Map(), revision: 0 };
+const store = { version: "", index: null, results: new Map(), maps: [], revision: 0 };
 // Choices are kept by name, so that they outlast an update.
-const state = {
+const firstView = () => ({
   problem: null, outcome: "final_loss", metric: "loss", cost: "step", log: null, row: null,
   filters: new Map(), sort: null, descending: false, heatX: null, heatY: null,
   page: null, // the best row's
-};
+});
+const state = firstView();
 
 // The address holds the choices, so that a reload or a bookmark shows the same view.
 function remember() {
@@ -26,6 +27,7 @@ function remember() {
 }
 
 function recall() {
+  Object.assign(state, firstView());
   try {
     const { filters, ...saved } = JSON.parse(decodeURIComponent(location.hash.slice(1)));
     state.filters = new Map(filters.map(([name, filter]) => [name, { ...filter, hidden: new Set(filter.hidden) }]));

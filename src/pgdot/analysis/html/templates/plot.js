@@ -68,7 +68,9 @@ async function draw(target, traces, layout) {
     responsive: true, displaylogo: false, doubleClick: "autosize",
     modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", { name: "Download as PNG", icon: Plotly.Icons.camera, click: savePicture }]],
   };
-  await Plotly.react(target, traces, {
+  // Where curves coincide, a solid one would hide the rest. So it is wider, and lies under them.
+  const isDashed = trace => (trace.line?.dash ?? "solid") !== "solid" && trace.mode === "lines+markers";
+  await Plotly.react(target, [...traces.filter(trace => !isDashed(trace)), ...traces.filter(isDashed)], {
     font: { family: "system-ui, sans-serif", size: 12, color: "#1a1a1a" },
     margin: { l: 45, r: 10, t: 28, b: 40 }, showlegend: false, hovermode: "closest",
     // On a phone, a drag should scroll the page until the reader asks for the zoom.
@@ -122,13 +124,21 @@ function suitsLog(values) {
   return low > 0 && finite.some(value => value > 30 * low);
 }
 
+// An axis that the reader has zoomed keeps its kind, whatever values arrive.
+function takesLog(charts, about, values, name = "yaxis") {
+  const zoomed = charts.map(chart => chart.layout?.[name]).find(axis => (
+    axis?.autorange === false && axis.uirevision === axisOf("", about, axis.type === "log").uirevision));
+  return zoomed ? zoomed.type === "log" : suitsLog(values);
+}
+
+const dashesOf = row => dashOf(row).map(length => `${length}px`).join(",") || "solid";
 const symbolOf = row => store.index.markers[row.look[1]][0];
 
 function curveTraces(row, { x, y, low, high }) {
-  const colour = row.look[0], dash = dashOf(row).map(length => `${length}px`).join(",") || "solid";
+  const colour = row.look[0], dash = dashesOf(row), isSolid = dash === "solid";
   const line = {
-    x, y, mode: "lines+markers", name: literal(row.label), meta: row.id, line: { color: colour, dash, width: 2 },
-    marker: { symbol: symbolOf(row), size: 7, maxdisplayed: 8 },
+    x, y, mode: "lines+markers", name: literal(row.label), meta: row.id, line: { color: colour, dash, width: isSolid ? 3 : 2 },
+    marker: { symbol: symbolOf(row), size: isSolid ? 10 : 7, maxdisplayed: 8 },
     text: x.map(() => literal(row.label)), hovertemplate: "%{text}<br>%{y:.5~g} at %{x:.6~g}<extra></extra>",
   };
   if (!low) return [line];
