@@ -88,7 +88,8 @@ class Reads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += func.__name__ in ("item", "tolist", "equal", "__bool__", "__float__")
+        if func.__name__ in ("item", "tolist", "equal", "__bool__", "__float__"):
+            self.count += 1
         return func(*args, **(kwargs or {}))
 
 

@@ -45,7 +45,7 @@ def make_sweep(root: Path, count: int) -> None:
     for name, radius, lr in itertools.product(("pgd", "pgdot", "pagdot"), radii, rates):
         options = {"name": name, "radius": float(f"{radius:.3g}"), "lr": float(f"{lr:.3g}")}
         config["optimizer"] |= options
-        badness = np.log10(radius) ** 2 + np.log10(30 * lr) ** 2 + 2 * (name == "pgd")
+        badness = np.log10(radius) ** 2 + np.log10(30 * lr) ** 2 + (2 if name == "pgd" else 0)
         speed = random.uniform(0.7, 1.3, len(SEEDS)) / (10 + 20 * badness)
         loss = 0.2 + 0.05 * badness + 2 * np.exp(-epochs * speed)
         columns = {"loss": loss, "grad_norm": random.uniform(0, 1, loss.shape)}

@@ -195,7 +195,9 @@ def cases() -> dict[Key, Callable[[], float]]:
         for optimizer in OPTIMIZERS:
             for phase, start in PHASES.items():
                 run = f"optimizer={optimizer} initialization={start} num_seeds={seeds}"
-                run += f" epochs={epochs}" + " optimizer.ties=right" * optimizer.endswith("dot")
+                run += f" epochs={epochs}"
+                if optimizer.endswith("dot"):
+                    run += " optimizer.ties=right"
                 found["mnist", f"{optimizer}, {phase}", seeds] = partial(real_path, *run.split())
     for seeds in (8, 32):
         one_thread: Any = found["mnist", "pgdot, stuck", seeds]

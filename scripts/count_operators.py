@@ -42,8 +42,10 @@ class Calls(TorchDispatchMode):
     work = views = launches = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.views += func.is_view
-        self.work += not func.is_view
+        if func.is_view:
+            self.views += 1
+        else:
+            self.work += 1
         return func(*args, **(kwargs or {}))
 
 

@@ -67,8 +67,10 @@ def main() -> None:
                 moments.uniform(0, longest) if hits["kills"] < args.kills else None,
             ):
                 hits["kills"] += 1
-                hits["in a run"] += any(run.status == "interrupted" for run in read_runs(folder))
-                hits["in a write"] += any(folder.glob(f"*/{atomic.TEMPORARY_PATTERN}"))
+                if any(run.status == "interrupted" for run in read_runs(folder)):
+                    hits["in a run"] += 1
+                if any(folder.glob(f"*/{atomic.TEMPORARY_PATTERN}")):
+                    hits["in a write"] += 1
             if found := differences(unbroken, folder):
                 sys.exit("\n".join(found))
             hits["sweeps"] += 1

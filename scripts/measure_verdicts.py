@@ -7,7 +7,7 @@ winner, and test.
 
 import argparse
 import itertools
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +104,8 @@ def verdict(rival: np.ndarray, baseline: np.ndarray, start: float) -> str:
 
 
 def rates(surface: Surface, trials: int) -> dict[str, float]:
-    counts, random = Counter[str](), np.random.default_rng(0)
+    outcomes: defaultdict[str, list[bool]] = defaultdict(list)
+    random = np.random.default_rng(0)
     for trial in range(trials):
         ours, other = Protocol(seed=2 * trial), Protocol(seed=2 * trial + 1)
         found = []
@@ -116,10 +117,10 @@ def rates(surface: Surface, trials: int) -> dict[str, float]:
         for studies in (1, 10):
             for name, rival in {"other draws": redrawn, "rescaled lr": rescaled}.items():
                 words = verdict(rival[:studies], itself[:studies], surface.start)
-                counts[f"{name}, studies={studies}"] += int(words in ("better", "worse"))
+                outcomes[f"{name}, studies={studies}"].append(words in ("better", "worse"))
         words = verdict((1 - GAIN) * redrawn, itself, surface.start)
-        counts[f"{GAIN:.0%} gain found, studies=10"] += int(words == "better")
-    return {name: count / trials for name, count in counts.items()}
+        outcomes[f"{GAIN:.0%} gain found, studies=10"].append(words == "better")
+    return {name: own.count(True) / trials for name, own in outcomes.items()}
 
 
 if __name__ == "__main__":

@@ -230,7 +230,8 @@ def main() -> None:
         loop, seed, losses = stuck(build)
         batches = torch.randint(20_000, (130, 32))
         report = pgdot.diagnose(loop.optimizer, loop.model, loop.step, batches, progress=False)
-        right += next(iter(report.causes), None) == cause
+        if next(iter(report.causes), None) == cause:
+            right += 1
         span = f"loss {losses[0]:.3g} to {losses[-50:].mean():.3g}"
         print(f"## {build.__name__}, seed {seed}, {span}, label {cause}")
         print(report, end="\n\n", flush=True)

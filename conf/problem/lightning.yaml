@@ -7,7 +7,9 @@ kind: lightning
 _target_: ???
 data: null  # null: the module's own loaders; or the _target_ of a LightningDataModule or DataLoader
 ignore_hooks: []
-test_loss_from: null  # the logged value that is val_loss or test_loss; null: the one that can only be the loss
+val_loss_from: null  # the logged value that is val_loss, and test_loss; null: the one that can only be the loss
+val_accuracy_from: null
+test_loss_from: null  # other names for those two
 test_accuracy_from: null
 escape_level: null
 hyper:

@@ -42,7 +42,7 @@ def write_report(root: Path) -> Path:
 def _figure(panel: Panel) -> Figure:
     title, series = curves.legible(panel)
     level = series[0].escape_level
-    rows = 1 + curves.has_lambda_min(series)
+    rows = 2 if curves.has_lambda_min(series) else 1
     figure, axes = plot_styles.grid(
         rows, 1 if level is None else 2, width=5.6 if level is not None else 8, height=3.8
     )

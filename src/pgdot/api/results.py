@@ -179,7 +179,7 @@ class Results:
                 for name, values in summary.get("logged", {}).items():
                     value = math.nan if values[place] is None else values[place]
                     is_taken = (name in row or name in PER_SEED) and name not in SCORES
-                    row["module/" * is_taken + name] = value
+                    row[f"module/{name}" if is_taken else name] = value
                 rows.append(row)
                 index.append(number)
         frame = pd.DataFrame(rows, index)

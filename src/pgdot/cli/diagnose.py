@@ -36,4 +36,4 @@ def main(argv: list[str]) -> int:
                 raise
             print(f"Not diagnosed: {error}\n")
             failures += 1
-    return int(failures > 0)
+    return 1 if failures else 0

@@ -57,7 +57,8 @@ def main(argv: list[str]) -> int:
     report.main([str(root)])
     if missed:
         log.error("%d sweep(s) are incomplete: see above, then run the same command again", missed)
-    return int(missed > 0)
+        return 1
+    return 0
 
 
 def _design(args: argparse.Namespace, root: Path) -> Design:

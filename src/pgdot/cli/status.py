@@ -25,4 +25,4 @@ def main(argv: list[str]) -> int:
     if not runs:
         raise no_runs(root)
     print_table(runs)
-    return int(any("error" in run.summary for run in runs))
+    return 1 if any("error" in run.summary for run in runs) else 0

@@ -79,7 +79,8 @@ class Range:
         if self.choices:
             return self.choices[min(int(share * len(self.choices)), len(self.choices) - 1)]
         is_whole = isinstance(self.low, int)
-        low, high = self._scaled(self.low), self._scaled(self.high + is_whole)
+        end = self.high + 1 if is_whole else self.high  # whole numbers are rounded down
+        low, high = self._scaled(self.low), self._scaled(end)
         value = low + share * (high - low)
         value = math.exp(value) if self.is_log else value
         if is_whole:

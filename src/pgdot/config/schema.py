@@ -107,7 +107,7 @@ class PluginOptimizer(Target):
     elementwise: bool | None = None
 
 
-class OwnOptimizer(Target):
+class BuiltinOptimizer(Target):
     """One of pgdot's classes. Only the keys that are set reach its constructor."""
 
     lr: NonNegative = 0
@@ -207,6 +207,9 @@ class Lightning(_Problem, Target):
     kind: Literal["lightning"]
     data: Any
     ignore_hooks: Names
+    val_loss_from: Annotated[Text | None, Effect.ONCE_SET] = None
+    val_accuracy_from: Annotated[Text | None, Effect.ONCE_SET] = None
+    # The same two, as earlier releases name them.
     test_loss_from: Annotated[Text | None, Effect.ONCE_SET] = None
     test_accuracy_from: Annotated[Text | None, Effect.ONCE_SET] = None
     escape_level: Finite | None
@@ -350,7 +353,7 @@ PROBLEMS: dict[str, type[BaseModel]] = {
     for kind in get_args(model.model_fields["kind"].annotation)
 }
 _AnyOptimizer = (
-    Annotated[OwnOptimizer, Tag("own")]
+    Annotated[BuiltinOptimizer, Tag("own")]
     | Annotated[PluginOptimizer, Tag("plugin")]
     | Annotated[ModulesOptimizer, Tag("module")]
 )

@@ -10,14 +10,14 @@ from pgdot.optim.backend.layout import State, pieces, working_dtype
 from pgdot.optim.options import LEFT_SHARE_OF_TIES, Options
 from pgdot.optim.perturbation import counts, history
 from pgdot.optim.perturbation.parts import Parts
-from pgdot.optim.perturbation.trigger import NEVER, Trigger
+from pgdot.optim.perturbation.trigger import NEVER, TriggerState
 
 
 class Source(Protocol):
     """What an optimizer hands to its view."""
 
     @property
-    def _trigger(self) -> Trigger: ...
+    def _trigger(self) -> TriggerState: ...
 
     _uses_history: bool
     _parts: Parts

@@ -39,7 +39,7 @@ from pgdot.optim.perturbation.parts import (
     check_same,
     checked_verdict,
 )
-from pgdot.optim.perturbation.trigger import GradNormReader, Trigger
+from pgdot.optim.perturbation.trigger import GradNormReader, TriggerState
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Seed = int | Sequence[int] | None
@@ -104,7 +104,7 @@ class PerturbedOptimizer(Optimizer):
         self._ranks_may_differ = seed is None
         self._gauge = GradNormReader()
         counters = (0,) * len(seeds), (), tuple(map(streams.start, seeds))
-        self._first_counters = Trigger(0, *counters, self._described_parts, ({},))
+        self._first_counters = TriggerState(0, *counters, self._described_parts, ({},))
         super().__init__(params, defaults)
 
     @property
@@ -113,15 +113,17 @@ class PerturbedOptimizer(Optimizer):
         return Activity(self)
 
     @property
-    def _trigger(self) -> Trigger:
+    def _trigger(self) -> TriggerState:
         held = self._held_counters()
-        trigger = Trigger(held["step"], held["perturbations"], held["t_noise"], held["streams"])
+        trigger = TriggerState(
+            held["step"], held["perturbations"], held["t_noise"], held["streams"]
+        )
         if "parts" in held:
             trigger.parts, trigger.memory = held["parts"], held["memory"]
         return trigger
 
     @_trigger.setter
-    def _trigger(self, trigger: Trigger) -> None:
+    def _trigger(self, trigger: TriggerState) -> None:
         self.param_groups[0][self._counters_key] = self._latest_counters = trigger.as_dict()
 
     def _held_counters(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from pgdot.optim.backend import shards
 from pgdot.optim.backend.layout import MOMENTS, State
 from pgdot.optim.perturbation import history
-from pgdot.optim.perturbation.trigger import Trigger
+from pgdot.optim.perturbation.trigger import TriggerState
 
 
 def for_saving(state_dict: dict[str, Any], key: str) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def _upgraded_counters(old: dict[str, Any], key: str) -> dict[str, Any]:
     trigger = old["trigger"]
     t_noise = tuple(map(tuple, trigger["t_noise"]))
     counts, streams = tuple(trigger["perturbations"]), tuple(old["streams"])
-    entries = {key: Trigger(trigger["step"], counts, t_noise, streams).as_dict()}
+    entries = {key: TriggerState(trigger["step"], counts, t_noise, streams).as_dict()}
     if old.get("stopped_at") is not None:
         entries["termination"] = {name: old[name] for name in ("f_anchor", "stopped_at")}
     return entries

@@ -14,9 +14,14 @@ _ALWAYS = ("loss", "grad_norm", "perturbations", *COSTS)
 
 def check_logged(plan: Plan, key: str, name: str, needs_curve: bool = False) -> None:
     """``key=name`` is the user's choice. A curve is a value that each row has."""
-    known = [*_ALWAYS, *["lr"] * bool(plan.settings.scheduler), *sorted(plan.recording.names)]
+    known = list(_ALWAYS)
+    if plan.settings.scheduler:
+        known.append("lr")
+    known += sorted(plan.recording.names)
     if not needs_curve:
-        known += ["final_loss", *["escape_step"] * (plan.problem.escape_level is not None)]
+        known.append("final_loss")
+        if plan.problem.escape_level is not None:
+            known.append("escape_step")
     if name in known or (scores := _scores(plan)) is None or name in scores:
         return
     known, advice = list(dict.fromkeys([*scores, *known])), ""

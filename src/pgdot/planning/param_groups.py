@@ -26,7 +26,9 @@ def grouped(
             patterns = node["params"] if isinstance(node["params"], list) else [node["params"]]
             names = [name for name in rest if any(_matches(name, str(p)) for p in patterns)]
             if not names:
-                known = ", ".join(list(rest)[:8]) + ", …" * (len(rest) > 8)
+                known = ", ".join(list(rest)[:8])
+                if len(rest) > 8:
+                    known += ", …"
                 raise InputError(f"{key}.params matches no parameter: choose among {known}")
         else:
             takes_input = group == "hidden" and not node.get("use_muon")

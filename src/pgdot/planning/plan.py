@@ -4,7 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pgdot.config.schema import Beside, ModulesOptimizer, OwnOptimizer, Plateau, Restart, Settings
+from pgdot.config.schema import (
+    Beside,
+    BuiltinOptimizer,
+    ModulesOptimizer,
+    Plateau,
+    Restart,
+    Settings,
+)
 from pgdot.errors import InputError
 from pgdot.planning import build_trainer, load_data, resources
 from pgdot.planning.auto_device import device_of
@@ -111,7 +118,7 @@ def make_plan(
     if recipe and not trainer:
         # A trial or a restart replaces one seed's optimizer state.
         recipe.apart = isinstance(settings.escape, Plateau | Beside | Restart)
-    if recipe and problem.d and isinstance(settings.optimizer, OwnOptimizer):
+    if recipe and problem.d and isinstance(settings.optimizer, BuiltinOptimizer):
         stacks = recipe.stackable and not trainer and settings.num_seeds > 1
         recipe.apart |= not try_variant(recipe, problem, stacks)
     if recording.probes and device and not trainer:

@@ -4,6 +4,7 @@ It also tells what only a fit can: the model's shapes, the epoch's length, and w
 """
 
 import logging
+import math
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -68,7 +69,10 @@ def named_sources(settings: schema.Settings) -> dict[str, str | None]:
     spec = settings.problem
     if not isinstance(spec, schema.Lightning):
         return {}
-    return {"loss": spec.test_loss_from, "accuracy": spec.test_accuracy_from}
+    return {
+        "loss": spec.val_loss_from or spec.test_loss_from,
+        "accuracy": spec.val_accuracy_from or spec.test_accuracy_from,
+    }
 
 
 class _Rehearsal:
@@ -160,19 +164,21 @@ class _Rehearsal:
     def _scores(self) -> list[str]:
         """Those of ``val_loss`` and the like that the fit will have."""
         sources, named = self._problem.sources, named_sources(self._recipe.settings)
-        found = [f"val_{score}" for score in (*sources.names, *["loss"] * bool(sources.loss_from))]
+        found = [f"val_{score}" for score in sources.names]
+        if sources.loss_from:
+            found.append("val_loss")
         if self._problem.has_test_set:
             found += Sources.found_in(self._test, named, "test").scores(self._test, "test")
         return found
 
     def _note_sizes(self) -> int:
         trainer, ranks = self._trainer, self._recipe.ranks
-        per_epoch, total = (
-            build_trainer.steps_per_epoch(trainer),
-            build_trainer.total_steps(trainer),
-        )
-        self._problem.steps_per_epoch = per_epoch and -(-per_epoch // ranks)
-        return (total or 0) if total == trainer.max_steps else -(-(total or 0) // ranks)
+        per_epoch = build_trainer.steps_per_epoch(trainer)
+        total = build_trainer.total_steps(trainer)
+        self._problem.steps_per_epoch = math.ceil(per_epoch / ranks) if per_epoch else per_epoch
+        if not total:
+            return 0
+        return total if total == trainer.max_steps else math.ceil(total / ranks)
 
     def _try_the_test(self) -> None:
         module, data = self._module, self._data

@@ -110,11 +110,11 @@ def _verdicts(claims: list[Claim]) -> Iterator[_Point]:
         return
     rest = " ".join(f"{word.capitalize()}: {len(own)}." for word, own in by_verdict.items() if own)
     is_partial = any(not check.interval.n for claim in holding for check in claim.checks)
-    where = " on the problems that were run" * is_partial
+    where = " on the problems that were run" if is_partial else ""
     yield f"Of the paper's {len(claims)} claims, {len(holding)} hold{where}.", rest
     for claim in failing:
         cases = [check.subject for check in claim.checks if check.verdict == "does not hold"]
-        more = f", and {len(cases) - 1} more" * (len(cases) > 1)
+        more = f", and {len(cases) - 1} more" if len(cases) > 1 else ""
         yield (
             f"Does not hold ({claim.key}):",
             f"“{claim.text}.” It fails in {len(cases)} of {len(claim.checks)} checks: "

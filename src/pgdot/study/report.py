@@ -75,16 +75,20 @@ def _lead(design: Design, runs: list[Run], claims: list[Claim]) -> str:
     complete, checks = sum(run.complete for run in runs), [c for one in claims for c in one.checks]
     ran = {check.problem for check in where_run(checks)}
     missing = dict.fromkeys(check.problem for check in checks if check.problem not in ran)
-    sentences = (
-        "This is the quick study, so its verdicts are provisional." * design.quick,
-        f"The study has {complete:,} complete runs.",
-        f"Another {len(runs) - complete} are not complete." * (complete < len(runs)),
-        f"The claims were not tested on: {', '.join(missing)}." * bool(missing),
-        _BANDS,
-        "CIFAR-10 is a JPEG copy, whose pixels differ slightly from the official archive's."
-        * bool(design.cifar10_jpeg),
-    )
-    return " ".join(filter(None, sentences))
+    sentences = []
+    if design.quick:
+        sentences.append("This is the quick study, so its verdicts are provisional.")
+    sentences.append(f"The study has {complete:,} complete runs.")
+    if complete < len(runs):
+        sentences.append(f"Another {len(runs) - complete} are not complete.")
+    if missing:
+        sentences.append(f"The claims were not tested on: {', '.join(missing)}.")
+    sentences.append(_BANDS)
+    if design.cifar10_jpeg:
+        sentences.append(
+            "CIFAR-10 is a JPEG copy, whose pixels differ slightly from the official archive's."
+        )
+    return " ".join(sentences)
 
 
 def _claims(judged: list[Claim], first: StudyRuns) -> Iterator[Section]:

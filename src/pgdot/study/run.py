@@ -39,12 +39,14 @@ def run_parts(
             jobs: list[list[str]] = []
             for folder, sweep in stage:
                 if OFFICIAL_CIFAR in sweep and not has_cifar():
-                    missed += not design.quick
+                    if not design.quick:
+                        missed += 1
                     continue
                 log.info("%s: %s", folder.relative_to(root).as_posix(), " ".join(sweep))
                 command = [*sweep, *overrides, f"output_dir={quote(str(folder))}"]
                 jobs += composer.grid(composer.sweep_master(command)) or []
-            missed += bool(jobs) and not _completes(composer, overrides, jobs, show_incomplete)
+            if jobs and not _completes(composer, overrides, jobs, show_incomplete):
+                missed += 1
         from pgdot.study.measurements import measure
 
         measure(part, design, root)

@@ -103,6 +103,7 @@ def test_the_model_has_the_frozen_weights_that_the_step_has_changed(cli):
         ("[validation_ce_loss]", "", "validation_ce_loss"),
         ("[val_reg_loss]", "", None),
         ("[val_ce_loss,val_dice_loss]", "", None),
+        ("[val_ce_loss,val_dice_loss]", "problem.val_loss_from=val_dice_loss", "val_dice_loss"),
         ("[val_ce_loss,val_dice_loss]", "problem.test_loss_from=val_dice_loss", "val_dice_loss"),
     ],
 )
@@ -110,7 +111,7 @@ def test_the_test_loss_is_never_a_guess(cli, names, more, source):
     said = cli.train(f"{LINE}Plain epochs=1 +problem.names={names} {more}", PLUGINS)
     row = last_row()
     assert row.get("test_loss") == row.get(source) and "test_accuracy" not in row
-    assert ("problem.test_loss_from=NAME" in said.err) == (source is None)
+    assert ("problem.val_loss_from=NAME" in said.err) == (source is None)
 
 
 def test_without_a_logged_loss_it_is_training_steps_and_a_frozen_part_stays_frozen(cli):

@@ -98,7 +98,8 @@ def _thinned(lines: Iterator[str], every: int) -> Iterator[str]:
     for line in lines:
         if not line.startswith(lead):
             step = line.partition(",")[0]
-            count += int(step) > 0
+            if int(step) > 0:
+                count += 1
             held, lead, is_kept = [], f"{step},", count % every == 0
         if is_kept:
             yield line

@@ -138,7 +138,8 @@ def _interpret(sheet: files.Sheet, request: Request) -> _Reading:
         try:
             if cells and cells.marks:
                 values, mark = cells.numbers(decimal, sheet.separator)
-                reading.with_commas.extend([name] * (mark == ","))
+                if mark == ",":
+                    reading.with_commas.append(name)
                 if mark == "," and "." in cells.marks and any("." in c for c in cells.distinct):
                     reading.with_dots.append(name)
             elif cells:
@@ -254,7 +255,7 @@ def _inputs(columns: Columns, train: np.ndarray, known: Any) -> tuple[np.ndarray
     matrix = np.hstack(blocks, dtype=np.float64)
     is_number = np.repeat([name not in categories for name in columns], widths)
     mean, std = _moments(matrix[train])
-    mean, std = mean * is_number, np.where(is_number, std, 1)
+    mean, std = np.where(is_number, mean, 0), np.where(is_number, std, 1)
     gaps = np.isnan(matrix)
     marked = np.flatnonzero(gaps[train].any(0))
     scaled = np.nan_to_num((matrix - mean) / std, copy=False)

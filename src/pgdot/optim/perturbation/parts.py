@@ -212,9 +212,9 @@ def log_weights(weight: Weight, counts: Tensor) -> Tensor:
         advice = "add 1 to it"
         if value == math.inf:
             advice = "let it grow more slowly, or give it a method log(n)"
+        name = "log w" if own_log else "w"
         raise ValueError(
-            f"weight must be positive and finite, but {'log ' * bool(own_log)}w({count:g}) = "
-            f"{value:g}: {advice}"
+            f"weight must be positive and finite, but {name}({count:g}) = {value:g}: {advice}"
         )
     return logs
 

@@ -18,7 +18,7 @@ _RECHECK_STEPS = 100
 
 
 @dataclass
-class Trigger:
+class TriggerState:
     """Counters per row. They live on the host, so a step in cooldown reads nothing back.
 
     They are stored in a parameter group, which others copy shallowly, so none changes in place.
@@ -38,7 +38,7 @@ class Trigger:
             del counters["parts"], counters["memory"]
         return counters
 
-    def with_new_group(self) -> "Trigger":
+    def with_new_group(self) -> "TriggerState":
         return replace(self, t_noise=(*self.t_noise, (NEVER,) * len(self.streams)))
 
     def armed(self, groups: list[Options]) -> bool:
@@ -62,7 +62,7 @@ class Trigger:
             )
         return tuple(i for i, norm in enumerate(norms) if norm <= threshold and t_noise[i] < latest)
 
-    def fired(self, stuck: dict[int, tuple[int, ...]], streams: list[int]) -> "Trigger":
+    def fired(self, stuck: dict[int, tuple[int, ...]], streams: list[int]) -> "TriggerState":
         """The counters after these rows of these groups were perturbed."""
         t_noise, perturbations = list(map(list, self.t_noise)), list(self.perturbations)
         for group, rows in stuck.items():
@@ -70,7 +70,10 @@ class Trigger:
                 t_noise[group][row] = self.step
                 perturbations[row] = self.perturbations[row] + 1
         counters = tuple(perturbations), tuple(map(tuple, t_noise)), tuple(streams)
-        return Trigger(self.step, *counters, self.parts, self.memory)
+        return TriggerState(self.step, *counters, self.parts, self.memory)
+
+
+Trigger = TriggerState  # as the pickles of earlier releases name it
 
 
 class GradNormReader:

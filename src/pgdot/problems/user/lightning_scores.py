@@ -89,7 +89,7 @@ class Sources:
             elif candidates[score]:
                 log.warning(
                     "There is no %s_%s, since it is not clear whether that is %s. "
-                    "problem.test_%s_from=NAME says.",
+                    "problem.val_%s_from=NAME says.",
                     *(stage, score, " or ".join(map(repr, candidates[score])), score),
                 )
         if not candidates["loss"] and "loss" not in sources.names:
@@ -109,7 +109,7 @@ def check_named(named: Mapping[str, str | None], *found: Evaluation) -> None:
     for score, name in named.items():
         if name is not None and name not in logged:
             raise InputError(
-                f"problem.test_{score}_from: validation logs no {name!r}. "
+                f"problem.val_{score}_from: validation logs no {name!r}. "
                 f"Choose from {', '.join(map(repr, logged)) or 'what it is made to log'}"
             )
 

@@ -120,7 +120,7 @@ class UndoLog:
     def _enter(self, context: AbstractContextManager[Any]) -> None:
         entered: list[Any] = []
         self._to_stop.append(lambda: entered and entered.pop().__exit__(None, None, None))
-        entered += [context][: bool([context.__enter__()])]  # on one line, so that both happen
+        _enter_and_note(context, entered)
 
     def _intercept(self) -> None:
         add = self._interceptions.add
@@ -276,3 +276,11 @@ def _leave_in_child() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_leave_in_child)
+
+
+def _enter_and_note(context: AbstractContextManager[Any], entered: list[Any]) -> None:
+    """A Ctrl-C after entering, and before noting it, would leave the context open for good.
+
+    So both are one statement, which leaves an interrupt as little room as Python allows.
+    """
+    _ = context.__enter__(), entered.append(context)  # type: ignore[func-returns-value]

@@ -29,7 +29,7 @@ class Formula(NamedTuple):
         rows = np.vstack([problem.a.numpy().T, problem.measured.numpy()])
         return cls(_PHASE_RETRIEVAL, np.ascontiguousarray(rows))
 
-    def room(self, d: int) -> Array:
+    def scratch(self, d: int) -> Array:
         return np.zeros((d + 1, self.constants.shape[1]))
 
 
@@ -46,22 +46,22 @@ def _staircase(x: Array, grad: Array, plateaus: float, length: float) -> float:
 
 
 @inner
-def _airy(x: Array, grad: Array, s: Array, target: Array, room: Array) -> float:
+def _airy(x: Array, grad: Array, s: Array, target: Array, scratch: Array) -> float:
     """The points are evenly spaced from 0, so a mode's values are the powers of one number."""
-    m, n, spacing, residual = len(x) // 4, len(s), s[min(1, len(s) - 1)], room[-1]
+    m, n, spacing, residual = len(x) // 4, len(s), s[min(1, len(s) - 1)], scratch[-1]
     for i in range(n):
         residual[i] = -target[i]
     for k in range(m):
         growth, angle = math.exp(x[3 * m + k] * spacing), x[2 * m + k] * spacing
         turn, wave = complex(growth * math.cos(angle), growth * math.sin(angle)), complex(1)
         for i in range(n):
-            room[k, i], room[m + k, i], wave = wave.real, wave.imag, wave * turn
+            scratch[k, i], scratch[m + k, i], wave = wave.real, wave.imag, wave * turn
         for i in range(n):
-            residual[i] += x[k] * room[k, i] + x[m + k] * room[m + k, i]
+            residual[i] += x[k] * scratch[k, i] + x[m + k] * scratch[m + k, i]
     for k in range(m):
         cos = sin = cos_s = sin_s = 0.0
         for i in range(n):
-            of_cos, of_sin = residual[i] * room[k, i], residual[i] * room[m + k, i]
+            of_cos, of_sin = residual[i] * scratch[k, i], residual[i] * scratch[m + k, i]
             cos, cos_s = cos + of_cos, cos_s + of_cos * s[i]
             sin, sin_s = sin + of_sin, sin_s + of_sin * s[i]
         grad[k], grad[m + k] = 2 / n * cos, 2 / n * sin
@@ -80,8 +80,8 @@ def _linear_quadratic(x: Array, grad: Array, curvature: Array, b: Array) -> floa
 
 
 @inner
-def _phase_retrieval(x: Array, grad: Array, a: Array, measured: Array, room: Array) -> float:
-    projection, n, loss = room[0], len(measured), 0.0
+def _phase_retrieval(x: Array, grad: Array, a: Array, measured: Array, scratch: Array) -> float:
+    projection, n, loss = scratch[0], len(measured), 0.0
     projection[:] = 0
     for j in range(len(x)):
         for i in range(n):
@@ -103,18 +103,18 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @inner
-def gather(formula: Formula, samples: Array, number: int, room: Array) -> int:
+def gather(formula: Formula, samples: Array, number: int, scratch: Array) -> int:
     """There are no batches."""
     return 0
 
 
 @inner
-def loss_and_gradient(formula: Formula, x: Array, grad: Array, _: int, room: Array) -> float:
+def loss_and_gradient(formula: Formula, x: Array, grad: Array, _: int, scratch: Array) -> float:
     rows = formula.constants
     if formula.kind == _STAIRCASE:
         return _staircase(x, grad, rows[0, 0], rows[0, 1])
     if formula.kind == _AIRY:
-        return _airy(x, grad, rows[0], rows[1], room)
+        return _airy(x, grad, rows[0], rows[1], scratch)
     if formula.kind == _LINEAR_QUADRATIC:
         return _linear_quadratic(x, grad, rows[0], rows[1])
-    return _phase_retrieval(x, grad, rows, rows[-1], room)
+    return _phase_retrieval(x, grad, rows, rows[-1], scratch)

@@ -39,7 +39,7 @@ class Data(NamedTuple):
         return cls._make([*kinds, labels.numpy(), _F(problem.scale), *shape])
 
 
-class Room(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's scratch space. The units and classes in a row are padded with zeros."""
 
     inputs: Array  #: [batch, features]
@@ -54,8 +54,8 @@ class Room(NamedTuple):
     sums: Array  #: [3, batch or units]
 
     @classmethod
-    def of(cls, batch: int, features: int, units: int, classes: int) -> "Room":
-        wide, few = (-(-n // LANES) * LANES for n in (units, classes))
+    def of(cls, batch: int, features: int, units: int, classes: int) -> "Scratch":
+        wide, few = (math.ceil(n / LANES) * LANES for n in (units, classes))
         weights = (features, wide), (classes, wide), (units, few)
         shapes = *weights, (batch, wide), (batch, wide), (batch, few), (classes, batch)
         rest = map(_aligned, (*shapes, (3, max(batch, wide))))
@@ -64,14 +64,18 @@ class Room(NamedTuple):
 
 def _aligned(shape: tuple[int, int]) -> Array:
     """A vector that straddles two cache lines takes two loads."""
-    room = np.zeros(math.prod(shape) + LANES, _F)
-    return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+    scratch = np.zeros(math.prod(shape) + LANES, _F)
+    return scratch[-scratch.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 @inner
-def gather(data: Data, samples: Array, number: int, room: Room) -> int:
-    """Fill the room with that batch of the samples, and return its size."""
-    inputs, labels, samples = room.inputs, room.labels, samples[number * len(room.labels) :]
+def gather(data: Data, samples: Array, number: int, scratch: Scratch) -> int:
+    """Fill the scratch space with that batch of the samples, and return its size."""
+    inputs, labels, samples = (
+        scratch.inputs,
+        scratch.labels,
+        samples[number * len(scratch.labels) :],
+    )
     pixels, floats, scale = data.pixels, data.floats, data.scale
     start = pixels.ctypes.data if len(pixels) else floats.ctypes.data
     row_bytes, n = inputs.shape[1] * (1 if len(pixels) else 4), min(len(labels), len(samples))
@@ -111,12 +115,12 @@ def _transpose(into: Array, source: Array, rows: int, columns: int) -> None:
 
 
 @inner
-def _forward(x: Array, data: Data, n: int, room: Room) -> None:
-    units, classes, features = data.units, data.classes, room.inputs.shape[1]
+def _forward(x: Array, data: Data, n: int, scratch: Scratch) -> None:
+    units, classes, features = data.units, data.classes, scratch.inputs.shape[1]
     w1, b1, w2, b2 = _parts(x, features, units, classes)
-    hidden, logits = room.hidden[:n], room.by_class
-    _transpose(room.first, w1, features, units)
-    matmul(hidden, room.inputs, room.first)
+    hidden, logits = scratch.hidden[:n], scratch.by_class
+    _transpose(scratch.first, w1, features, units)
+    matmul(hidden, scratch.inputs, scratch.first)
     for i in range(n):
         if data.is_relu:
             for u in range(units):
@@ -125,9 +129,9 @@ def _forward(x: Array, data: Data, n: int, room: Room) -> None:
         else:
             for u in range(units):
                 hidden[i, u] = _F(1) / (_F(1) + exp(-hidden[i, u] - b1[u]))
-    _transpose(room.second_turned, w2, units, classes)
-    matmul(room.by_sample[:n], hidden, room.second_turned)
-    _transpose(logits, room.by_sample, classes, n)
+    _transpose(scratch.second_turned, w2, units, classes)
+    matmul(scratch.by_sample[:n], hidden, scratch.second_turned)
+    _transpose(logits, scratch.by_sample, classes, n)
     for c in range(classes):
         bias = b2[c]
         for i in range(n):
@@ -135,9 +139,9 @@ def _forward(x: Array, data: Data, n: int, room: Room) -> None:
 
 
 @inner
-def _largest(n: int, room: Room) -> None:
+def _largest(n: int, scratch: Scratch) -> None:
     """Put each sample's largest logit in ``sums[0]``."""
-    logits, top = room.by_class, room.sums[0]
+    logits, top = scratch.by_class, scratch.sums[0]
     top[:] = -np.inf
     for c in range(len(logits)):
         for i in range(n):
@@ -145,11 +149,11 @@ def _largest(n: int, room: Room) -> None:
 
 
 @inner
-def _cross_entropy(n: int, room: Room) -> Any:
+def _cross_entropy(n: int, scratch: Scratch) -> Any:
     """The mean loss. The logits become its gradient, (softmax − one-hot) / n."""
-    logits, labels, top, total = room.by_class, room.labels, room.sums[0], room.sums[1]
+    logits, labels, top, total = scratch.by_class, scratch.labels, scratch.sums[0], scratch.sums[1]
     loss, share = _F(0), _F(1) / _F(n)
-    _largest(n, room)
+    _largest(n, scratch)
     total[:] = 0
     for i in range(n):
         loss += top[i] - logits[numba.uint32(labels[i]), i]
@@ -171,13 +175,18 @@ def _cross_entropy(n: int, room: Room) -> Any:
 
 
 @inner
-def loss_and_gradient(data: Data, x: Array, grad: Array, n: int, room: Room) -> Any:
-    """On the first ``n`` samples in the room."""
-    units, classes, features = data.units, data.classes, room.inputs.shape[1]
-    _forward(x, data, n, room)
-    loss = _cross_entropy(n, room)
+def loss_and_gradient(data: Data, x: Array, grad: Array, n: int, scratch: Scratch) -> Any:
+    """On the first ``n`` samples in the scratch space."""
+    units, classes, features = data.units, data.classes, scratch.inputs.shape[1]
+    _forward(x, data, n, scratch)
+    loss = _cross_entropy(n, scratch)
     d_w1, d_b1, d_w2, d_b2 = _parts(grad, features, units, classes)
-    hidden, slopes, d_logits, second = room.hidden[:n], room.slopes[:n], room.by_class, room.second
+    hidden, slopes, d_logits, second = (
+        scratch.hidden[:n],
+        scratch.slopes[:n],
+        scratch.by_class,
+        scratch.second,
+    )
     w2 = _parts(x, features, units, classes)[2]
     for c in range(classes):
         for u in range(units):
@@ -202,26 +211,27 @@ def loss_and_gradient(data: Data, x: Array, grad: Array, n: int, room: Room) -> 
             for u in range(units):
                 slope = slopes[i, u] * hidden[i, u] * (_F(1) - hidden[i, u])
                 slopes[i, u], d_b1[u] = slope, d_b1[u] + slope
-    matmul(room.first, room.inputs.T, slopes)
-    _transpose(d_w1, room.first, units, features)
+    matmul(scratch.first, scratch.inputs.T, slopes)
+    _transpose(d_w1, scratch.first, units, features)
     return loss
 
 
-def score(data: Data, room: Room, rows: Array, x: Array, means: Array) -> None:
+def score(data: Data, scratch: Scratch, rows: Array, x: Array, means: Array) -> None:
     """These seeds' loss and accuracy on all the data, as ``classification.loss_and_accuracy``."""
-    logits, top, winners = room.by_class, room.sums[0], room.sums[1]
+    logits, top, winners = scratch.by_class, scratch.sums[0], scratch.sums[1]
     samples = np.arange(len(data.labels)).astype(np.int32)
     for row in rows:
         loss = hits = 0.0
-        for number in range(-(-len(samples) // len(room.labels))):
-            n = gather(data, samples, number, room)
-            _forward(x[row], data, n, room)
-            _largest(n, room)
+        for number in range(math.ceil(len(samples) / len(scratch.labels))):
+            n = gather(data, samples, number, scratch)
+            _forward(x[row], data, n, scratch)
+            _largest(n, scratch)
             winners[:] = 0
             for c in range(len(logits)):
                 for i in range(n):
                     winners[i] += _F(logits[c, i] == top[i])
             for i in range(n):
-                hits += (logits[numba.uint32(room.labels[i]), i] == top[i]) / winners[i]
-            loss += n * _cross_entropy(n, room)
+                if logits[numba.uint32(scratch.labels[i]), i] == top[i]:
+                    hits += 1 / winners[i]
+            loss += n * _cross_entropy(n, scratch)
         means[0, row], means[1, row] = loss / len(samples), hits / len(samples)

@@ -116,7 +116,7 @@ class CompiledSteps:
         schedule: Schedule | None = None,
     ) -> None:
         from pgdot.training.block.formulas import Formula
-        from pgdot.training.block.network import Data, Room
+        from pgdot.training.block.network import Data, Scratch
 
         self._problem, self._evaluator, self._optimizer, self._x = problem, evaluator, optimizer, x
         self._schedule, self._descent = schedule, rules.descent_of(optimizer)
@@ -127,12 +127,15 @@ class CompiledSteps:
         if is_network:
             self._data = Data.of(problem, problem.train_inputs, problem.train_labels)
             batch, features = problem.epochs.batch_size, problem.train_inputs.shape[1]
-            make_room = partial(Room.of, batch, features, problem.n_hidden, problem.n_classes)
+            make_scratch = partial(Scratch.of, batch, features, problem.n_hidden, problem.n_classes)
             evaluator.score = self._scores
         else:
             self._data = Formula.of(problem)
-            batch, make_room = self._data.constants.shape[1], partial(self._data.room, problem.d)
-        self._rooms = [make_room() for _ in range(threads)]
+            batch, make_scratch = (
+                self._data.constants.shape[1],
+                partial(self._data.scratch, problem.d),
+            )
+        self._scratches = [make_scratch() for _ in range(threads)]
         self._sample_seconds = _SECONDS_PER_PRODUCT * problem.d * len(x) / threads
         self._step_seconds = self._sample_seconds * batch
         state = rules.base_of(optimizer).state.get(x, {})
@@ -163,8 +166,8 @@ class CompiledSteps:
             rates = np.full(count, float(self._optimizer.param_groups[0]["lr"]))
         block = np.ascontiguousarray(samples), first, rates, losses
 
-        def work(room: Any, rows: np.ndarray) -> None:
-            self._kernels[0](self._data, room, state, self._descent, self._noise, rows, *block)
+        def work(scratch: Any, rows: np.ndarray) -> None:
+            self._kernels[0](self._data, scratch, state, self._descent, self._noise, rows, *block)
 
         self._share_out(work, count * self._step_seconds)
         self._note(state.counters, count)
@@ -176,18 +179,20 @@ class CompiledSteps:
     def _scores(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
         data, x = self._data.of(self._problem, inputs, labels), self._matrices[0]
         means, seconds = np.empty((2, len(x))), len(labels) * self._sample_seconds
-        self._share_out(lambda room, rows: self._kernels[1](data, room, rows, x, means), seconds)
+        self._share_out(
+            lambda scratch, rows: self._kernels[1](data, scratch, rows, x, means), seconds
+        )
         return tuple(torch.from_numpy(means))
 
     def _share_out(self, work: Callable[[Any, np.ndarray], None], seconds: float) -> None:
-        """Call ``work(room, rows)``, with the seeds spread over the run's threads."""
-        rooms, rows = self._rooms, np.arange(len(self._x))
-        if len(rooms) == 1 or seconds < _SECONDS_FOR_THREADS:
-            return work(rooms[0], rows)
+        """Call ``work(scratch, rows)``, with the seeds spread over the run's threads."""
+        scratches, rows = self._scratches, np.arange(len(self._x))
+        if len(scratches) == 1 or seconds < _SECONDS_FOR_THREADS:
+            return work(scratches[0], rows)
         # Each thread must flush denormal numbers as this one does, or seeds would round unalike.
         flushing = partial(torch.set_flush_denormal, torch.tensor(1e-45).mul(1).item() == 0)
-        with ThreadPoolExecutor(len(rooms), initializer=flushing) as pool:
-            list(pool.map(work, rooms, np.array_split(rows, len(rooms))))
+        with ThreadPoolExecutor(len(scratches), initializer=flushing) as pool:
+            list(pool.map(work, scratches, np.array_split(rows, len(scratches))))
 
     def _counters(self) -> tuple[np.ndarray, np.ndarray]:
         """``State.counters`` and ``State.history``."""

@@ -12,7 +12,7 @@ from pgdot import jit
 from pgdot.optim.backend import kernel
 from pgdot.training.block import formulas, network
 from pgdot.training.block.formulas import Formula
-from pgdot.training.block.network import Data, Room, inner
+from pgdot.training.block.network import Data, Scratch, inner
 from pgdot.training.block.rules import ADAM, BALL, OCCUPATION, RMSPROP, SGD, Descent, Perturbation
 
 Array = np.ndarray
@@ -97,7 +97,7 @@ def _descend(
 
 def take_steps(
     problem: Any,
-    room: Any,
+    scratch: Any,
     state: State,
     descent: Descent,
     noise: Perturbation,
@@ -121,8 +121,8 @@ def take_steps(
         x, grad, counters, order = state.x[row], state.grad[row], state.counters[row], samples[row]
         moments = state.first_moment[row], state.second_moment[row], state.largest_moment[row]
         for number in range(losses.shape[1]):
-            step, n = first_step + number, _gather(problem, order, number, room)
-            losses[row, number] = _loss_and_gradient(problem, x, grad, n, room)
+            step, n = first_step + number, _gather(problem, order, number, scratch)
+            losses[row, number] = _loss_and_gradient(problem, x, grad, n, scratch)
             is_armed = noise.radius > 0 and step - counters[0] > noise.cooldown
             if is_armed and _norm(grad) <= noise.grad_threshold:
                 if noise.kind == BALL:
@@ -136,7 +136,7 @@ def take_steps(
                 counters[0], counters[1] = step, counters[1] + 1
                 counters[2] = kernel.advance(counters[2], d + 1)
                 if noise.reevaluates:
-                    _loss_and_gradient(problem, x, grad, n, room)
+                    _loss_and_gradient(problem, x, grad, n, scratch)
             if noise.kind == OCCUPATION:
                 slot = history[step % len(history), row]
                 for j in range(d):
@@ -148,7 +148,7 @@ def build(is_network: bool, compiles_here: bool = False) -> tuple[Callable[..., 
     """Compile ``take_steps``, and the network's ``score``, or take them from Numba's cache."""
     matrix, whole = np.zeros((2, 2), "f4" if is_network else "f8"), np.zeros((2, 2), np.int64)
     data = Data(matrix.astype(np.uint8), matrix, whole[0], np.float32(1), 1, 1, True)
-    problem = (data, Room.of(2, 2, 2, 2)) if is_network else (Formula(0, matrix), matrix)
+    problem = (data, Scratch.of(2, 2, 2, 2)) if is_network else (Formula(0, matrix), matrix)
     state = State(matrix, matrix, matrix, matrix, matrix, whole, matrix[None])
     block = whole[0], whole.astype(np.int32), 0, np.zeros(2), matrix
     examples: dict[Any, Any] = {take_steps: (*problem, state, Descent(SGD), Perturbation(), *block)}

@@ -25,7 +25,7 @@ _POINTS = 200  # a call to log takes as long as several steps
 _SNAPSHOTS = 20
 
 
-class Course(Protocol):
+class RunProgress(Protocol):
     """How a run goes, whichever way it trains."""
 
     new_points: list[Point]
@@ -47,9 +47,11 @@ class Course(Protocol):
 class Log(Callback):
     """Calls a logger itself, since inside the Trainer the logger's errors would end the fit."""
 
-    def __init__(self, name: str, plan: Plan, course: Course, inherited: list[Point]) -> None:
+    def __init__(
+        self, name: str, plan: Plan, progress: RunProgress, inherited: list[Point]
+    ) -> None:
         """``inherited`` are the points of a shorter run that this one goes on from."""
-        self._name, self._plan, self._course, self._inherited = name, plan, course, inherited
+        self._name, self._plan, self._progress, self._inherited = name, plan, progress, inherited
         self._logger: Any = None
         self._broken = False
         self._point_slot = self._snapshot_slot = -1
@@ -66,7 +68,9 @@ class Log(Callback):
 
     def _start_over(self) -> None:
         """Log the steps of earlier attempts again, from the run's own file."""
-        self._inherited = self._course.earlier_points(self._plan.folder.metrics) or self._inherited
+        self._inherited = (
+            self._progress.earlier_points(self._plan.folder.metrics) or self._inherited
+        )
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -86,12 +90,12 @@ class Log(Callback):
     def on_train_batch_end(self, *args: Any) -> None:
         if self._broken:
             return
-        course, total = self._course, max(1, self._course.total_steps)
+        progress, total = self._progress, max(1, self._progress.total_steps)
         with self._guarded():
-            points, self._inherited = self._inherited + course.new_points, []
-            snapshots = {snapshot.point.step: snapshot for snapshot in course.new_snapshots}
+            points, self._inherited = self._inherited + progress.new_points, []
+            snapshots = {snapshot.point.step: snapshot for snapshot in progress.new_snapshots}
             for point in points:
-                step, is_last = point.step, course.done and point is points[-1]
+                step, is_last = point.step, progress.done and point is points[-1]
                 if (slot := step * _POINTS // total) > self._point_slot or is_last:
                     self._point_slot = slot
                     self._write(step, _medians(point), {})
@@ -114,8 +118,8 @@ class Log(Callback):
         if self._logger is None:
             return
         with self._guarded():
-            if self._course.done and not self._broken:
-                self._write(self._course.tally.steps, _outcome(self._course), {})
+            if self._progress.done and not self._broken:
+                self._write(self._progress.tally.steps, _outcome(self._progress), {})
         with self._guarded():
             self._finish(succeeded)
 
@@ -126,21 +130,21 @@ def _medians(point: Point) -> dict[str, float]:
     return {name: statistics.median(c) if c else math.nan for name, c in finite.items()}
 
 
-def _outcome(course: Course) -> dict[str, float]:
-    tally = course.tally
+def _outcome(progress: RunProgress) -> dict[str, float]:
+    tally = progress.tally
     return {
         "final_loss": median(tally.final("loss")),
         # A seed that never escaped counts as the run's length, a lower bound.
-        "escape_step": median(tally.escape_step, course.total_steps),
+        "escape_step": median(tally.escape_step, progress.total_steps),
         "share_escaped": statistics.fmean(step is not None for step in tally.escape_step),
     }
 
 
 class LightningLog(Log):
     def __init__(
-        self, plan: Plan, recipe: LoggerRecipe, course: Course, inherited: list[Point]
+        self, plan: Plan, recipe: LoggerRecipe, progress: RunProgress, inherited: list[Point]
     ) -> None:
-        super().__init__(recipe.key, plan, course, inherited)
+        super().__init__(recipe.key, plan, progress, inherited)
         self._recipe = recipe
 
     def _settings(self) -> dict[str, Any]:
@@ -170,7 +174,7 @@ class TensorBoardLog(LightningLog):
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         # What a killed attempt logged after its last checkpoint is logged again.
-        done = 0 if self._inherited else self._course.steps_done
+        done = 0 if self._inherited else self._progress.steps_done
         first = done + 1 if done else 0
         self._logger = self._recipe.build(self._plan.folder.path, purge_step=first)
         self._logger.log_hyperparams(self._settings())

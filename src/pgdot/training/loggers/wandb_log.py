@@ -20,7 +20,7 @@ from pgdot.config.schema import WandB
 from pgdot.errors import brief
 from pgdot.planning.plan import Plan
 from pgdot.results.metrics import NAME_KEYS, STEP, Point
-from pgdot.training.loggers.lightning_log import Course, Log
+from pgdot.training.loggers.lightning_log import Log, RunProgress
 from pgdot.training.occupation import Histogram
 
 log = logging.getLogger(__name__)
@@ -37,11 +37,11 @@ class WandBLog(Log):
         self,
         plan: Plan,
         spec: WandB,
-        course: Course,
+        progress: RunProgress,
         names: dict[str, Any],
         inherited: list[Point],
     ) -> None:
-        super().__init__("W&B", plan, course, inherited)
+        super().__init__("W&B", plan, progress, inherited)
         self._spec, self._names = spec, names
         # It exists while an offline attempt is open, and so outlives a kill.
         self._unfinished = plan.folder.path / ".wandb_unfinished"

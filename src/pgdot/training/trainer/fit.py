@@ -294,7 +294,8 @@ class SeedFit:
     def _training_step(self, training_step: Any, *arguments: Any) -> Any:
         """An optimizer may evaluate a batch again, as PGDOT does after a perturbation."""
         self._calls += 1
-        self._costs["grad_evals"] += self._is_automatic
+        if self._is_automatic:
+            self._costs["grad_evals"] += 1
         if self._calls > 1 and self._is_automatic:
             return self._again(training_step, arguments)
         output = training_step(*arguments)
@@ -465,7 +466,9 @@ def _joined(measured: Measured, scores: Row) -> Measured:
     row = measured.row
     first = {name: row[name] for name in ("loss", "grad_norm")} | scores
     rest = {
-        "train/" * (n in scores) + n: v for n, v in row.items() if n not in ("loss", "grad_norm")
+        f"train/{name}" if name in scores else name: value
+        for name, value in row.items()
+        if name not in ("loss", "grad_norm")
     }
     return measured._replace(row=first | rest)
 

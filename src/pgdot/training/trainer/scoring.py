@@ -162,11 +162,11 @@ class Scoring:
             return self.latest | found.logged
         sources = Sources.found_in(found, self._named, "test")
         scores = sources.scores(found, "test")
-        own = {
-            "test/" * (column_of(name) in self.latest) + column_of(name): value
-            for name, value in found.logged.items()
-            if name not in scores or sources.names.get(name.removeprefix("test_")) != name
-        }
+        own = {}
+        for name, value in found.logged.items():
+            if name not in scores or sources.names.get(name.removeprefix("test_")) != name:
+                column = column_of(name)
+                own[f"test/{column}" if column in self.latest else column] = value
         return scores | self.latest | own
 
 

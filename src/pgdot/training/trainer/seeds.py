@@ -1,6 +1,7 @@
 """Fit a run's seeds in turn, and keep its folder, its loggers and its progress bar up to date."""
 
 import logging
+import math
 import time
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -130,7 +131,8 @@ class Seeds:
         """Until all seeds are done, or a signal has come."""
         plan, settings = self._plan, self._plan.settings
         if self._writes:
-            self._logs = run_logs(plan, self, self._extra, self.earlier_points() * is_inherited)
+            inherited = self.earlier_points() if is_inherited else []
+            self._logs = run_logs(plan, self, self._extra, inherited)
             if pending := [s for s, record in self._records.items() if not record.is_finished]:
                 self._announce(pending[0])
             self._publish("running")
@@ -230,7 +232,7 @@ class Seeds:
     def _progress(self) -> tuple[int, int]:
         """The steps taken and planned, over all seeds."""
         total = self.total_steps
-        steps = (max(total * r.is_finished, r.step) for r in self._records.values())
+        steps = (max(total, r.step) if r.is_finished else r.step for r in self._records.values())
         return sum(steps), total * len(self.seeds)
 
     # Files
@@ -256,11 +258,11 @@ class Seeds:
         write_rows(folder.occupation, {seed: record.occupation for seed, record in records.items()})
         if not self.done:  # so that its share of total_steps is the run's progress
             logged = (
-                max(self.total_steps * r.is_finished, r.rows[-1][0])
+                max(self.total_steps, r.rows[-1][0]) if r.is_finished else r.rows[-1][0]
                 for r in records.values()
                 if r.rows
             )
-            tally.steps = -(-sum(logged) // len(records))
+            tally.steps = math.ceil(sum(logged) / len(records))
         summary = self._plan.summary(status, tally, sum(self._seconds.values()))
         summary |= {"total_steps": self.total_steps or tally.steps}
         summary |= {"steps_per_epoch": self._steps_per_epoch, "format_version": FORMAT_VERSION}
