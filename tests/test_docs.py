@@ -36,7 +36,7 @@ def test_the_readme_shows_the_examples_real_report_and_the_manual_has_every_caus
     shown = (ROOT / "README.md").read_text(encoding="utf-8").partition("```text\n")[2]
     real, shown = (re.sub(r"[\d.]+\d", "", t) for t in (capsys.readouterr().out, shown))
     assert " ".join(real.split()).startswith(" ".join(shown.partition("```")[0].split()))
-    page = (ROOT / "docs/diagnosis.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/stuck/diagnosis.md").read_text(encoding="utf-8")
     assert all(f"\n| `{name}` |" in page for name in CAUSES)
 
 

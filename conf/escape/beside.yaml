@@ -1,4 +1,4 @@
-# pgdot.PerturbOnPlateau with step(function): trials run beside the training. See docs/plateau.md.
+# pgdot.PerturbOnPlateau with step(function): trials run beside the training. See docs/stuck/plateau.md.
 kind: beside
 patience: 300
 push_steps: 150
