@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint docs hooks test-slow test-stuck test-cuda test-gpu test-gpu-optimizers test-ecosystem test-slurm test-wheel
 
-run: .venv/installed
+run: .venv/runnable
 	$(BIN)/python train.py -m optimizer=pgdot,adam problem=mnist epochs=150
 
 test: .venv/installed
@@ -55,10 +55,15 @@ test-wheel: .venv/installed
 	scripts/check_wheel.sh
 
 # Without --no-compile, pip spends minutes on bytecode for modules that are never imported.
+.venv/runnable: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile -e .
+	touch $@
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile -e '.[dev]'
-	touch $@
+	touch .venv/runnable $@
 
 # A layer over .venv: where transformers is installed, importing Lightning takes twice as long.
 .venv/ecosystem/installed: .venv/installed

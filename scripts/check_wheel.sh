@@ -12,6 +12,7 @@ cd "$work"
 env/bin/pip install --quiet --no-deps --no-index dist/*.whl
 packages() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 site=$(packages env/bin/python)
+"$root/.venv/bin/python" "$root/scripts/check_optimizers_alone.py" "$site"
 # A folder named in a .pth file is searched, but its own .pth files, such as the checkout's, are not.
 packages "$root/.venv/bin/python" >"$site/borrowed.pth"
 
@@ -22,6 +23,8 @@ env/bin/python -c "import pgdot; assert pgdot.__file__.startswith('$site')"
 env/bin/pgdot --version
 env/bin/pgdot train -m optimizer=pgdot,adam problem=mnist epochs=1 'logger=[wandb,tensorboard]'
 env/bin/pgdot reproduce --quick --only example1 hydra/launcher=basic
+env/bin/pgdot benchmark suite=small rivals=adamw,pgdot studies=1
+grep -q pgdot benchmark/standings.csv
 env/bin/pgdot examples
 own_data=(--config-dir examples/plugins problem=dataset problem._target_=moons.moons +problem.n=64)
 env/bin/pgdot train "${own_data[@]}" epochs=1 2>notes.log

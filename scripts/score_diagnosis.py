@@ -190,17 +190,29 @@ def gap_in_the_data() -> Loop:
 
 #: None stands for a cause that has no name here, or for no fault.
 REPORTS = {
+    # https://github.com/greebear/pytorch-learning/issues/1
     line_by_hand: "gradients_pile_up",
+    # https://github.com/mrdbourke/pytorch-deep-learning/issues/399
     earlier_model: "not_optimized",
+    # https://github.com/keras-team/keras/issues/6447
     slow_at_first: None,
+    # https://github.com/keras-team/keras/issues/6447
     gap_in_the_data: "not_finite",
+    # https://github.com/keras-team/keras/issues/2975
     softmax_for_sigmoid: "squashed_twice",
+    # https://github.com/keras-team/keras/issues/13891
     few_relus: "dead_units",
+    # https://github.com/mratsim/Arraymancer/issues/202
     without_biases: None,
+    # https://github.com/keras-team/keras/issues/2711
     low_learning_rate: "lr_too_low",
+    # https://github.com/rajpurkarlab/CheXzero/issues/15
     pointers_for_texts: None,
+    # https://github.com/abduallahmohamed/Social-STGCNN/issues/20
     trajectories: "lr_too_high",
+    # https://github.com/unslothai/unsloth/issues/3398
     flat_fine_tuning: None,
+    # https://github.com/arslan-chaudhry/dcsp_segmentation/issues/1
     segmentation: "lr_too_high",
 }
 #: Only some of their starts show what was reported.

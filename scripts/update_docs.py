@@ -31,6 +31,13 @@ def _tuned(frame: pd.DataFrame) -> pd.DataFrame:
     return wide.reset_index()
 
 
+def _main_ablations(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the intervals, and the many values of the radius and the history."""
+    shown = outcomes.readable(frame).replace(r" \[.*", "", regex=True)
+    shown = shown[~shown["change"].str.match("radius|history")]
+    return shown[["problem", "optimizer", "change", "escaped", "escape step", "final loss"]]
+
+
 def _standings(frame: pd.DataFrame) -> pd.DataFrame:
     return standings.cells(frame, "adamw")
 
@@ -38,17 +45,14 @@ def _standings(frame: pd.DataFrame) -> pd.DataFrame:
 #: For each table of the docs: its CSV file, and how that is shown.
 TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]] = {
     "claims": ("checks", lambda frame: tables.claims_by_data_set(frame).drop(columns="verdict")),
-    "weakest": ("checks", tables.weakest_checks),
     "ratios": ("checks", tables.passage_ratios),
-    "first_rule": ("first_rule", tables.weakest_checks),
     "rivals": ("rivals", rivals.readable),
     "tuned": ("tuned", _tuned),
     "standings": ("standings", _standings),
     "suite": ("suite", _tuned),
-    "ablations": ("ablations", outcomes.readable),
-    "end_points": ("end_points", tables.readable_end_points),
+    "ablations": ("ablations", _main_ablations),
     "walks": ("walks", tables.readable_walks),
-    **{f"plateau_{name}": ("plateau", view) for name, view in VIEWS.items()},
+    "plateau_summary": ("plateau", VIEWS["summary"]),
     "plateau_loops": ("plateau_loops", loops_table),
 }
 
@@ -79,5 +83,5 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if args.study:
         take(args.study, args.only)
-    for page in DOCS.rglob("*.md"):
+    for page in (DOCS.parent / "README.md", *DOCS.rglob("*.md")):
         page.write_text(updated(page), encoding="utf-8")

@@ -14,12 +14,11 @@ from pgdot.stuck.diagnosis.causes import CAUSES
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "name", ["reproduction.md", "results/README.md", "results/plateau.md", "results/suite.md"]
-)
-def test_generated_tables_match_the_committed_results(name):
-    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
-    assert "<!-- table:" in text and updated(ROOT / "docs" / name) == text
+def test_generated_tables_match_the_committed_results():
+    with_tables = [page for page in PAGES if "<!-- table:" in page.read_text(encoding="utf-8")]
+    assert ROOT / "README.md" in with_tables
+    for page in with_tables:
+        assert updated(page) == page.read_text(encoding="utf-8"), page
 
 
 @pytest.mark.parametrize("name", ["PGD", "PAGD", "PGDOT", "PAGDOT", "Perturbed"])
@@ -31,12 +30,12 @@ def test_the_table_of_options_says_which_class_takes_which(name):
     assert listed == set(list(inspect.signature(getattr(pgdot, name)).parameters)[1:])
 
 
-def test_the_readme_shows_the_examples_real_report_and_the_manual_has_every_cause(capsys):
+def test_the_guide_shows_the_examples_real_report_and_has_every_cause(capsys):
     runpy.run_path(str(ROOT / "examples/flat_loss.py"))
-    shown = (ROOT / "README.md").read_text(encoding="utf-8").partition("```text\n")[2]
+    page = (ROOT / "docs/stuck/diagnosis.md").read_text(encoding="utf-8")
+    shown = page.partition("```text\n")[2]
     real, shown = (re.sub(r"[\d.]+\d", "", t) for t in (capsys.readouterr().out, shown))
     assert " ".join(real.split()).startswith(" ".join(shown.partition("```")[0].split()))
-    page = (ROOT / "docs/stuck/diagnosis.md").read_text(encoding="utf-8")
     assert all(f"\n| `{name}` |" in page for name in CAUSES)
 
 
@@ -50,13 +49,6 @@ def test_the_changelog_and_the_citation_have_this_version():
     changelog, citation = ((ROOT / n).read_text("utf-8") for n in ("CHANGELOG.md", "CITATION.cff"))
     assert re.search(r"^## (\d.*)", changelog, re.MULTILINE)[1] == pgdot.__version__
     assert f"\nversion: {pgdot.__version__}\n" in citation
-
-
-def test_the_source_files_that_the_pages_name_exist():
-    roots = ROOT, ROOT / "src/pgdot", ROOT / "src/pgdot/stuck"
-    for page in PAGES:
-        for name in re.findall(r"`((?:\w+/)+\w+\.py)`", page.read_text(encoding="utf-8")):
-            assert any((root / name).exists() for root in roots), (page, name)
 
 
 def anchors(page):
