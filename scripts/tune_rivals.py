@@ -9,11 +9,12 @@ import pandas as pd
 from pgdot.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
+PROTOCOL = "studies=10 tuning_runs=12 final_seeds=3 logger=none"  # the budget of suite=small
 BENCHMARKS = {
     "mnist": "problem=mnist initialization=negative_mean,zero_mean epochs=50 log_every=10 "
-    "optimizer=pgdot,pagdot,pgd,pagd,sgd,adam,amsgrad,rmsprop,adam_decay final_seeds=3",
+    "optimizer=pgdot,pagdot,pgd,pagd,sgd,adam,amsgrad,rmsprop,adam_decay",
     "synthetic": "problem=staircase,airy,linear_quadratic,phase_retrieval "
-    "optimizer=pgdot,pagdot,pgd,pagd,gd,momentum,adam tuning_seeds=5 final_seeds=20",
+    "optimizer=pgdot,pagdot,pgd,pagd,gd,momentum,adam",
 }
 
 if __name__ == "__main__":
@@ -21,7 +22,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="for the runs; it goes on where it stopped")
     folder = parser.parse_args().folder
     for name, line in BENCHMARKS.items():
-        words = [*line.split(), "studies=10", "logger=none", f"output_dir={folder / name}"]
+        words = [*line.split(), *PROTOCOL.split(), f"output_dir={folder / name}"]
         if status := main(["benchmark", "--config-dir", str(ROOT / "examples/plugins"), *words]):
             sys.exit(status)
     tables = [pd.read_csv(folder / name / "table.csv") for name in ("synthetic", "mnist")]
