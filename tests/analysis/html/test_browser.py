@@ -6,7 +6,6 @@ import re
 import signal
 import subprocess
 import sys
-import threading
 from unittest.mock import patch
 
 import pandas as pd
@@ -15,8 +14,7 @@ from browser import CHROMIUM, chromium, drawn
 from playwright.sync_api import expect
 from support.command import spawn
 from support.made_up import curve, write_run
-
-from pgdot.analysis.html.live import Server
+from support.serving import serving
 
 pytestmark = [
     pytest.mark.slow,
@@ -339,8 +337,7 @@ def test_a_phone_shows_whole_intervals(cli, visit):
 
 def test_a_live_zoom_stays_on_its_panel_and_keeps_its_kind_of_axis(cli, visit):
     write_run(root := cli.folder / "runs", "gd", [curve(20, 0.4)], start="usual")
-    with Server(root, 0) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with serving(root) as server:
         page = visit(server.url)
         zoom(page)
         zoomed = ranges(page)
@@ -353,7 +350,6 @@ def test_a_live_zoom_stays_on_its_panel_and_keeps_its_kind_of_axis(cli, visit):
         assert ranges(page, 2) == zoomed
         assert ranges(page, 1) != zoomed
         page.goto("about:blank")
-        server.shutdown()
 
 
 def test_paths_zoom_obey_the_filters_and_tell_optimizers_apart(cli, visit):
