@@ -11,7 +11,7 @@ from pgdot.cli.main import main
 ROOT = Path(__file__).resolve().parents[1]
 PROTOCOL = "studies=10 tuning_runs=12 final_seeds=3 logger=none"  # the budget of suite=small
 BENCHMARKS = {
-    "mnist": "problem=mnist initialization=negative_mean,zero_mean epochs=50 log_every=10 "
+    "mnist": "problem=mnist initialization=negative_mean epochs=50 log_every=10 "
     "optimizer=pgdot,pagdot,pgd,pagd,sgd,adam,amsgrad,rmsprop,adam_decay",
     "synthetic": "problem=staircase,airy,linear_quadratic,phase_retrieval "
     "optimizer=pgdot,pagdot,pgd,pagd,gd,momentum,adam",
