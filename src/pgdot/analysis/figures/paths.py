@@ -44,7 +44,8 @@ def _draw_paths(ax: Axes, paths: list[tuple[SeedPath, dict[str, Any]]]) -> None:
         points = np.where(np.abs(path.points) < 1e100, path.points, np.nan)
         # Paths often coincide, so each is thinner than the one under it, and its marks are smaller.
         share = 1 - (number + 1) / len(paths)
-        ax.plot(*points.T, **line | {"marker": None, "label": None, "linewidth": 1.2 + 2.4 * share})
+        bare: dict[str, Any] = {"marker": None, "label": None, "linewidth": 1.2 + 2.4 * share}
+        ax.plot(*points.T, **line | bare)
         mark = {"marker": line["marker"], "color": line["color"], "linestyle": "", "zorder": 4}
         perturbed = points[path.perturbations > 0]
         ax.plot(*perturbed.T, **mark, markersize=5 + 6 * share, markerfacecolor="none")
