@@ -64,8 +64,8 @@ class Scratch(NamedTuple):
 
 def _aligned(shape: tuple[int, int]) -> Array:
     """A vector that straddles two cache lines takes two loads."""
-    scratch = np.zeros(math.prod(shape) + LANES, _F)
-    return scratch[-scratch.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+    padded = np.zeros(math.prod(shape) + LANES, _F)
+    return padded[-padded.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 @inner

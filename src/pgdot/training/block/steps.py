@@ -114,7 +114,7 @@ def take_steps(
     history, d = state.history, state.x.shape[1]
     # The tables by which the optimizers' kernel finds a seed's weights and history.
     tensors, buffers = np.zeros((1, 6), np.int64), np.zeros((1, 2), np.int64)
-    chosen, scratch = np.zeros((2, 1), np.int64), np.empty(max(kernel.SCRATCH, d))
+    chosen, for_noise = np.zeros((2, 1), np.int64), np.empty(max(kernel.SCRATCH, d))
     tensors[0, 0], tensors[0, 1], tensors[0, 4] = state.x.ctypes.data, d, 1
     buffers[0, 0] = history.ctypes.data
     for row in rows:
@@ -126,12 +126,12 @@ def take_steps(
             is_armed = noise.radius > 0 and step - counters[0] > noise.cooldown
             if is_armed and _norm(grad) <= noise.grad_threshold:
                 if noise.kind == BALL:
-                    kernel.add_ball_noise(x, counters[2], noise.radius, scratch)
+                    kernel.add_ball_noise(x, counters[2], noise.radius, for_noise)
                 else:
                     buffers[0, 1] = min(step, len(history))
                     chosen[0, 0], chosen[1, 0] = row, counters[2]
                     _add_occupation_noise(
-                        problem, scratch, tensors, buffers, chosen, len(losses), noise.rule
+                        problem, for_noise, tensors, buffers, chosen, len(losses), noise.rule
                     )
                 counters[0], counters[1] = step, counters[1] + 1
                 counters[2] = kernel.advance(counters[2], d + 1)
