@@ -231,7 +231,7 @@ def score(data: Data, scratch: Scratch, rows: Array, x: Array, means: Array) -> 
                 for i in range(n):
                     winners[i] += _F(logits[c, i] == top[i])
             for i in range(n):
-                if logits[numba.uint32(scratch.labels[i]), i] == top[i]:
-                    hits += 1 / winners[i]
+                is_a_winner = logits[numba.uint32(scratch.labels[i]), i] == top[i]
+                hits += (1.0 if is_a_winner else 0.0) / winners[i]  # NaN once it has diverged
             loss += n * _cross_entropy(n, scratch)
         means[0, row], means[1, row] = loss / len(samples), hits / len(samples)
