@@ -24,7 +24,7 @@ RUNS = {
     "plain_loop": f"{NETWORK} block_steps=1",
     "trainer": f"{NETWORK} trainer.gradient_clip_val=20",
 }
-BENCHMARK = "suite=lab optimizer=pgdot search.pgdot.ties=left,split vary.pgdot.alpha=0"
+BENCHMARK = "suite=lab optimizer=pgdot vary.pgdot.alpha=0"
 
 
 def train(name, output_dir):

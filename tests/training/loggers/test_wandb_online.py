@@ -70,9 +70,9 @@ def test_a_resumed_run_is_one_run_in_its_first_group(cli, service, monkeypatch, 
 
 
 def test_a_killed_offline_run_syncs_whole_and_a_csv_logger_loses_nothing(cli, service):
-    # Compiled steps would end the run before its first checkpoint, and a scheduler has none.
+    # Compiled steps would end the run before its first checkpoint.
     line = "problem=staircase optimizer=gd steps=20000 log_every=500 checkpoint_seconds=0.2"
-    line += " scheduler=cosine"
+    line += " compiled=false"
     line += " logger=wandb logger._target_=pytorch_lightning.loggers.CSVLogger"
     process = spawn(cli.folder, line)
     wait_until(lambda: any(run.summary["steps"] for run in running(cli.folder / "runs")))
