@@ -8,7 +8,7 @@ from support.benchmarks import ROWS, benchmark
 
 import pgdot
 from pgdot.analysis.stats.paired import verdicts
-from pgdot.comparison import choice
+from pgdot.comparison import cells, choice
 from pgdot.comparison.protocol import Protocol
 from pgdot.comparison.scores import pairs
 
@@ -34,6 +34,17 @@ def compared(rival, baseline, name="loss", start=2.34):
 )
 def test_solved_problems_and_rounding_tie_and_small_true_gains_do_not(rival, baseline, words):
     assert compared(rival, baseline)[0] == words
+
+
+@pytest.mark.parametrize(
+    ("rival", "baseline", "text"),
+    [(0.8, 1, "+20%"), (30, 1, "30× higher"), (math.inf, 1, ""), (1, math.inf, "")],
+)
+def test_a_gain_has_no_size_where_one_side_failed(rival, baseline, text):
+    found = compared(rival * SPREAD, baseline * SPREAD, "test_loss", math.nan)[1]
+    row = dict(zip(("gain", "gain_low", "gain_high"), found.gain, strict=False))
+    row |= {"metric": "test_loss", "gain_is_relative": found.is_relative}
+    assert cells.gain_text(row, Protocol(studies=10)).partition(" [")[0] == text
 
 
 @pytest.mark.parametrize(

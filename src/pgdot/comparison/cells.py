@@ -84,13 +84,15 @@ def factor(ratio: float) -> str:
     return f"{float(f'{ratio:.2g}'):,g}"
 
 
-def _gains(row: Row, protocol: Protocol) -> str:
+def gain_text(row: Row, protocol: Protocol) -> str:
     if math.isnan(row["gain"]):
         return ""
     gains = [row["gain"], row["gain_low"], row["gain_high"]]
     if protocol.pairs <= 5 or row["gain_low"] == row["gain_high"]:
         gains = gains[:1]
     ratios = [1 - protocol.sign(row["metric"]) * gain for gain in gains]
+    if math.isinf(gains[0]) or (row["gain_is_relative"] and ratios[0] == 0):
+        return ""  # one side has failed too often for the gain to have a size
     if not row["gain_is_relative"]:
         is_share = column(row["metric"]).is_share
         texts = [f"{percent(gain)} pp" if is_share else f"{gain:+.3g}" for gain in gains]
@@ -124,7 +126,7 @@ def _scores(contest: Contest, row: Row, of_verdict: str) -> dict[str, str]:
     cells[name_of(contest.judged)] = _interval(row, contest.judged, "median", "low", "high")
     if name := contest.accuracy:
         cells[name_of(name)] = _interval(row, name, name, f"{name}_low", f"{name}_high")
-    cells["gain"] = _gains(row, contest.protocol)
+    cells["gain"] = gain_text(row, contest.protocol)
     counts = [
         (row[key], word) for key, word in (("wins", "won"), ("ties", "tied"), ("losses", "lost"))
     ]
