@@ -38,6 +38,11 @@ def _main_ablations(frame: pd.DataFrame) -> pd.DataFrame:
     return shown[["problem", "optimizer", "change", "escaped", "escape step", "final loss"]]
 
 
+def _freed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Only the optimizers with which some seed escaped."""
+    return rivals.readable(frame[frame.groupby("optimizer")["escaped"].transform("sum") > 0])
+
+
 def _standings(frame: pd.DataFrame) -> pd.DataFrame:
     return standings.cells(frame, "adamw")
 
@@ -46,7 +51,7 @@ def _standings(frame: pd.DataFrame) -> pd.DataFrame:
 TABLES: dict[str, tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]] = {
     "claims": ("checks", lambda frame: tables.claims_by_data_set(frame).drop(columns="verdict")),
     "ratios": ("checks", tables.passage_ratios),
-    "rivals": ("rivals", rivals.readable),
+    "rivals": ("rivals", _freed),
     "tuned": ("tuned", _tuned),
     "standings": ("standings", _standings),
     "suite": ("suite", _tuned),
