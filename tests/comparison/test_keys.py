@@ -23,6 +23,10 @@ class Stores(torch.optim.SGD):
     def __init__(self, params, lr, **others):
         super().__init__(params, lr)
         self.defaults.update(others)
+
+class Sometimes(torch.optim.SGD):
+    def __init__(self, params, lr, boost=1, idle_at=()):
+        super().__init__(params, lr if lr in idle_at else boost * lr)
 """
 
 
@@ -105,6 +109,18 @@ def test_a_key_that_is_never_used_or_is_overridden_is_not_reported_as_tuned(
     assert row.no_effect == idle
     assert f"{idle}=" not in row.settings
     assert f"{idle} has no effect" in capsys.readouterr().err
+
+
+def test_a_key_that_acts_on_a_later_studys_winner_is_tuned(cli):
+    def result(idle_at):
+        text = yaml.dump({"_target_": "loose_ones.Sometimes", "idle_at": idle_at})
+        line = "studies=3 final_seeds=1 search.boost=interval(1,2) search.lr=interval(0.01,0.1)"
+        return with_optimizer(text, line)
+
+    rates = result([]).tuning.sort_values("study")["optimizer.lr"].tolist()
+    assert len(set(rates)) == 3 * 2
+    assert result(rates[:4]).table.no_effect[0] == ""
+    assert result(rates).table.no_effect[0] == "boost"
 
 
 def test_a_winner_that_never_perturbed_is_a_warning(cli, capsys):

@@ -112,7 +112,10 @@ def _troubles(one: Finalist, row: Row) -> Iterator[str]:
             f"({entry.space[key]}){in_studies(count)}, so a better one may lie beyond."
         )
     for key, (first, second) in entry.no_effect.items():
-        yield f"{key} has no effect, and so is not tuned: {first} and {second} give the same run."
+        yield (
+            f"{key} has no effect on {'any study' if studies > 1 else 'the tuning'}'s winner, and "
+            f"is left out of the chosen settings: {first} and {second} give the same run."
+        )
     for key, values in entry.varies.items() if one.runs else ():
         results = [one.varied(key, value).values("loss") for value in values]
         if len(values) > 1 and all(np.array_equal(own, one.values("loss")) for own in results):

@@ -94,14 +94,19 @@ def gain_text(row: Row, protocol: Protocol) -> str:
     if math.isinf(gains[0]) or (row["gain_is_relative"] and ratios[0] == 0):
         return ""  # one side has failed too often for the gain to have a size
     if not row["gain_is_relative"]:
-        is_share = column(row["metric"]).is_share
-        texts = [f"{percent(gain)} pp" if is_share else f"{gain:+.3g}" for gain in gains]
+        texts = [_difference(gain, row["metric"]) for gain in gains]
     elif all(0.1 <= ratio <= 2 for ratio in ratios):
         texts = [f"{percent(gain)}%" for gain in gains]
     else:  # percentages near 100, and far beyond, are hard to read
         texts = list(map(_times, ratios))
     middle, *ends = (text.replace("inf", "∞") for text in texts)
     return f"{middle} [{', '.join(ends)}]" if ends else middle
+
+
+def _difference(gain: float, name: str) -> str:
+    if column(name).is_share:
+        return f"{percent(gain)} pp"
+    return "0" if gain == 0 else f"{gain:+.3g}"
 
 
 def _times(ratio: float) -> str:

@@ -54,7 +54,7 @@ class Entry:
     studies: list[Study] = field(default_factory=list)
     varies: dict[str, list[str]] = field(default_factory=dict)
     target: tuple[str, float] | None = None  #: a logged value's name and level, from the user
-    #: For each searched key that did nothing, two values that gave the same run.
+    #: For each searched key that did nothing at any winner, two values that gave the same run.
     no_effect: dict[str, list[Value]] = field(default_factory=dict)
     #: The ranges that it had in a benchmark of version 1, whose runs it goes on with.
     inherited: dict[str, str] = field(default_factory=dict)

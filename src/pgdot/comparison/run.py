@@ -7,13 +7,12 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from pgdot.comparison import caveats, choice, earlier, rerun, timing
+from pgdot.comparison import caveats, choice, controls, earlier, rerun, timing
 from pgdot.comparison import protocol as protocols
 from pgdot.comparison import suite as suites
 from pgdot.comparison.design import Jobs, design
 from pgdot.comparison.lineup import Lineup
 from pgdot.comparison.record import Comparison, Study
-from pgdot.comparison.search import Value
 from pgdot.comparison.sources import Sources
 from pgdot.comparison.stage import OUTPUT, Stage
 from pgdot.config.composer import Composer
@@ -92,15 +91,24 @@ def _train(
         for jobs, number, study in _studies(everything):
             _choose(jobs, number, study, final)
         _check_any_trained(comparison)
-        controls = [(jobs, *control) for jobs in everything for control in _controls(jobs, final)]
+        first_controls = controls.of_first_winners(everything, final)
         pool.expect(len(final) - final_runs)
         final.train(composer, overrides, batch)
+        again = Stage(comparison.root, controls.FOLDER)
+        suspects = [
+            (first, controls.of_later_winners(first, again))
+            for first in first_controls
+            if first.is_the_same
+        ]
+        if len(again) > 0:
+            pool.expect(len(again))
+            again.train(composer, overrides, batch)
     if pool.has_workers or not (placement.stays_here(master) and _has_one_code(comparison)):
         _check_unchanged(sources)
     sources.add(run.config for run in comparison.runs)
-    for jobs, key, values, runs in controls:
-        if _are_the_same(runs[0], runs[1], jobs.entry.select):
-            jobs.entry.no_effect[key] = values
+    for first, later in suspects:
+        if all(control and control.is_the_same for control in later):
+            first.jobs.entry.no_effect[first.key] = first.values
     return [tuning, final]
 
 
@@ -167,40 +175,6 @@ def _choose(jobs: Jobs, number: int, study: Study, final: Stage) -> None:
     for key, values in entry.varies.items():
         changed = {value: jobs.final(study.settings | {key: value}, number) for value in values}
         study.varied[key] = {value: final.add(own, "varied") for value, own in changed.items()}
-
-
-def _controls(jobs: Jobs, final: Stage) -> Iterator[tuple[str, list[Value], list[Run]]]:
-    """For each searched key, two values, and tuning runs that differ only in those.
-
-    Code can read a key and never use it, or another key can override it. Only a run shows that.
-    """
-    entry = jobs.entry
-    number = next((n for n, study in enumerate(entry.studies) if study.best is not None), None)
-    if number is None or jobs.is_stock:
-        return
-    study = entry.studies[number]
-    for key in (key for key in entry.space if key not in entry.inherited):
-        chosen = study.settings[key]
-        other = entry.space[key].farthest(chosen, [draw[key] for draw in study.draws])
-        if other == chosen:
-            continue
-        draw = study.settings | {key: other}
-        if draw in study.draws:
-            runs = [study.tuning[study.draws.index(draw)]]
-        else:
-            try:
-                jobs.plan(job := jobs.tuning(draw, number))
-            except InputError:
-                continue  # the key has had an effect
-            runs = final.add([job], ".controls")
-        runs.append(study.tuning[study.draws.index(study.settings)])
-        yield key, [chosen, other], runs
-
-
-def _are_the_same(one: Run, other: Run, select: str) -> bool:
-    first, second = choice.rows_of([one]), choice.rows_of([other])
-    names = list(first.columns.intersection(["step", "seed", "loss", select]))
-    return one.complete and other.complete and first[names].equals(second.reindex(columns=names))
 
 
 def _check_unchanged(sources: Sources) -> None:
