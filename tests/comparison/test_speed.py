@@ -51,6 +51,35 @@ def test_several_studies_log_one_run_of_each_winner(cli):
     assert [run.summary["seeds"][0] % 1000 for run in logged] == [0, 0]
 
 
+FRAGILE = """
+from pathlib import Path
+import torch
+
+class Fragile(torch.optim.SGD):
+    def __init__(self, params, lr):
+        super().__init__(params, float("nan") if Path(f"diverges at {lr}").exists() else lr)
+"""
+
+
+def test_a_winner_that_diverges_while_it_is_timed_gives_way_to_the_next(cli):
+    Path("mine/optimizer").mkdir(parents=True)
+    Path("mine/fragile_one.py").write_text(FRAGILE)
+    Path("mine/optimizer/fragile.yaml").write_text("_target_: fragile_one.Fragile")
+    line = f"{TINY} optimizer=fragile,adam studies=2 search.lr=interval(0.01,0.1)"
+
+    def is_timed():
+        Path("benchmark/benchmark.json").unlink()
+        costs = benchmark(line, plugins="--config-dir=mine").costs
+        return costs.query("optimizer == 'fragile'").seconds_per_step.notna().all()
+
+    final = benchmark(line, plugins="--config-dir=mine").final.query("optimizer == 'fragile'")
+    first, second = final.sort_values("study")["optimizer.lr"].unique()
+    Path(f"diverges at {first}").touch()
+    assert is_timed()
+    Path(f"diverges at {second}").touch()
+    assert not is_timed()
+
+
 def test_optimizers_that_train_in_different_loops_are_timed_in_one(cli):
     line = f"{TINY} optimizer=adam,schedule_free search.lr=0.01"
     result = benchmark(line)

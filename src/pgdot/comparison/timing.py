@@ -17,7 +17,7 @@ def where_runs_differ(comparison: Comparison, runnable: list[Jobs]) -> dict[str,
     needed = {name for name, own in comparison.by_problem().items() if not _took_one_loop(own)}
     for jobs in sorted(runnable, key=lambda jobs: jobs.entry.problem):  # rivals soon after another
         entry = jobs.entry
-        if entry.problem not in needed or not any(study.final for study in entry.studies):
+        if entry.problem not in needed:
             continue
         if math.isfinite(seconds := _of_the_winner(jobs)):
             found[entry.problem][entry.optimizer] = seconds
@@ -33,15 +33,21 @@ def _took_one_loop(rivals: list[Entry]) -> bool:
 
 
 def _of_the_winner(jobs: Jobs) -> float:
-    """That of the first study. NaN if it cannot be timed here."""
+    """That of the first study whose run does not diverge. NaN if it cannot be timed here."""
     from pgdot.training import step_time
 
-    number, study = next((n, own) for n, own in enumerate(jobs.entry.studies) if own.final)
-    plan = jobs.plan(jobs.final(study.settings, number)[0])
-    if plan.device is None or plan.trainer:
-        return math.nan
-    try:
-        return step_time.seconds_per_step(plan)
-    except Exception as error:  # its runs have their own results, whatever happens here
-        log.warning("The step of %s could not be timed (%s).", jobs.entry.optimizer, brief(error))
-        return math.nan
+    for number, study in enumerate(jobs.entry.studies):
+        if not study.final:
+            continue
+        plan = jobs.plan(jobs.final(study.settings, number)[0])
+        if plan.device is None or plan.trainer:
+            break
+        try:
+            seconds = step_time.seconds_per_step(plan)
+        except Exception as error:  # its runs have their own results, whatever happens here
+            name = jobs.entry.optimizer
+            log.warning("The step of %s could not be timed (%s).", name, brief(error))
+            break
+        if math.isfinite(seconds):
+            return seconds
+    return math.nan
