@@ -36,15 +36,24 @@ def test_solved_problems_and_rounding_tie_and_small_true_gains_do_not(rival, bas
     assert compared(rival, baseline)[0] == words
 
 
+ONE_FAILED = np.array([math.inf, *[1] * 9])
+
+
 @pytest.mark.parametrize(
     ("rival", "baseline", "text"),
-    [(0.8, 1, "+20%"), (30, 1, "30× higher"), (math.inf, 1, ""), (1, math.inf, "")],
+    [
+        (1.04 * ONE_FAILED, 1, "-4% [-∞, -4%]"),
+        (30 * ONE_FAILED, 1, "30× higher [-∞, 30× higher]"),
+        (0.8, ONE_FAILED, "+20% [+20%, +∞]"),
+        (math.inf, 1, ""),
+        (1, math.inf, ""),
+    ],
 )
-def test_a_gain_has_no_size_where_one_side_failed(rival, baseline, text):
+def test_a_gain_stays_readable_where_one_side_failed(rival, baseline, text):
     found = compared(rival * SPREAD, baseline * SPREAD, "test_loss", math.nan)[1]
     row = dict(zip(("gain", "gain_low", "gain_high"), found.gain, strict=False))
     row |= {"metric": "test_loss", "gain_is_relative": found.is_relative}
-    assert cells.gain_text(row, Protocol(studies=10)).partition(" [")[0] == text
+    assert cells.gain_text(row, Protocol(studies=10)) == text
 
 
 @pytest.mark.parametrize(

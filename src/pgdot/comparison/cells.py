@@ -91,15 +91,19 @@ def gain_text(row: Row, protocol: Protocol) -> str:
     if protocol.pairs <= 5 or row["gain_low"] == row["gain_high"]:
         gains = gains[:1]
     ratios = [1 - protocol.sign(row["metric"]) * gain for gain in gains]
-    if math.isinf(gains[0]) or (row["gain_is_relative"] and ratios[0] == 0):
-        return ""  # one side has failed too often for the gain to have a size
-    if not row["gain_is_relative"]:
-        texts = [_difference(gain, row["metric"]) for gain in gains]
-    elif all(0.1 <= ratio <= 2 for ratio in ratios):
-        texts = [f"{percent(gain)}%" for gain in gains]
-    else:  # percentages near 100, and far beyond, are hard to read
-        texts = list(map(_times, ratios))
-    middle, *ends = (text.replace("inf", "∞") for text in texts)
+    # Percentages near 100, and far beyond, are hard to read.
+    suit_percentages = all(0.1 <= ratio <= 2 for ratio in ratios if 0 < ratio < math.inf)
+
+    def text(gain: float, ratio: float) -> str:
+        if math.isinf(gain) or (row["gain_is_relative"] and ratio == 0):  # one side has failed
+            return "+∞" if gain > 0 else "-∞"
+        if not row["gain_is_relative"]:
+            return _difference(gain, row["metric"])
+        return f"{percent(gain)}%" if suit_percentages else _times(ratio)
+
+    middle, *ends = map(text, gains, ratios)
+    if "∞" in middle:
+        return ""
     return f"{middle} [{', '.join(ends)}]" if ends else middle
 
 
@@ -110,11 +114,10 @@ def _difference(gain: float, name: str) -> str:
 
 
 def _times(ratio: float) -> str:
-    if ratio == 1:
-        return "equal"
-    if ratio > 1:
-        return f"{factor(ratio)}× higher"
-    return f"{factor(1 / ratio) if ratio > 0 else '∞'}× lower"
+    times = factor(max(ratio, 1 / ratio))
+    if times == "1":
+        return "equal" if ratio == 1 else "about equal"
+    return f"{times}× {'higher' if ratio > 1 else 'lower'}"
 
 
 def verdict(row: Row, protocol: Protocol) -> str:
