@@ -25,7 +25,7 @@ def _tuned(frame: pd.DataFrame) -> pd.DataFrame:
     cells = frame.assign(
         cell=frame["median"].map("{:.3g}".format) + marks,
         optimizer=frame["optimizer"].replace(same if "gd" in set(frame["optimizer"]) else {}),
-        problem=frame["problem"].str.replace("initialization=", "from "),
+        problem=frame["problem"].str.replace("initialization=", "from ").str.replace("_", " "),
     )
     wide = cells.pivot_table("cell", "optimizer", "problem", "first", fill_value="", sort=False)
     return wide.reset_index()
