@@ -91,19 +91,23 @@ def gain_text(row: Row, protocol: Protocol) -> str:
     if protocol.pairs <= 5 or row["gain_low"] == row["gain_high"]:
         gains = gains[:1]
     ratios = [1 - protocol.sign(row["metric"]) * gain for gain in gains]
+
+    def has_failed(gain: float, ratio: float) -> bool:
+        return math.isinf(gain) or (row["gain_is_relative"] and ratio == 0)
+
+    if has_failed(gains[0], ratios[0]):
+        return ""
     # Percentages near 100, and far beyond, are hard to read.
     suit_percentages = all(0.1 <= ratio <= 2 for ratio in ratios if 0 < ratio < math.inf)
 
     def text(gain: float, ratio: float) -> str:
-        if math.isinf(gain) or (row["gain_is_relative"] and ratio == 0):  # one side has failed
+        if has_failed(gain, ratio):
             return "+∞" if gain > 0 else "-∞"
         if not row["gain_is_relative"]:
             return _difference(gain, row["metric"])
         return f"{percent(gain)}%" if suit_percentages else _times(ratio)
 
     middle, *ends = map(text, gains, ratios)
-    if "∞" in middle:
-        return ""
     return f"{middle} [{', '.join(ends)}]" if ends else middle
 
 
